@@ -1,6 +1,6 @@
 """Splitting by trajectory. Pairs of one trajectory are too alike to test one another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -33,10 +33,12 @@ def split(data: Trajectories, seed: int = 0, held_out: float = 0.1) -> Splits:
     """
     pairs = data.pairs()
     generator = torch.Generator().manual_seed(seed)
-    if data.test is None:
+    chosen = None if data.test is None else data.test[pairs.trajectory]
+    if data.origin is not None:
+        pairs = replace(pairs, trajectory=data.origin[pairs.trajectory])
+    if chosen is None:
         pairs, test = _hold_out(pairs, held_out, generator)
     else:
-        chosen = data.test[pairs.trajectory]
         pairs, test = pairs[~chosen], pairs[chosen]
     return Splits(*_hold_out(pairs, held_out, generator), test)
 

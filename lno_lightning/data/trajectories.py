@@ -96,6 +96,7 @@ class Trajectories:
     lengths: Tensor  # (trajectories,)
     parameter: Tensor  # (trajectories, parameters); zero where the data has none
     test: Tensor | None = None  # (trajectories,), true for those that the source sets aside
+    origin: Tensor | None = None  # (trajectories,), equal for pieces of one and the same run
 
     @classmethod
     def from_arrays(
@@ -160,7 +161,8 @@ class Trajectories:
             )
         require(usable.any(), "The data holds no two consecutive snapshots free of NaN.")
         index = usable.nonzero()[:, 0]
-        return Pairs(self.layout, self.snapshots, index, self.parameter[owner[index]], owner[index])
+        owner = owner[index]
+        return Pairs(self.layout, self.snapshots, index, self.parameter[owner], owner)
 
     def describe(self) -> str:
         """One line that says how the data was understood."""

@@ -93,8 +93,13 @@ def infer_order(
             same = tuple(axis if i in long else "" for i, axis in enumerate(axes))
             return Order(axes, assumed=any(option != same for option in options))
 
-    if several:
-        options = [axes for axes in options if "trajectory" not in axes] or options
+    if several and "trajectory" not in known.values():
+        # A short axis is then the fields, even beside as many values of the parameter.
+        options = [
+            axes
+            for axes in options
+            if "trajectory" not in axes or shape[axes.index("trajectory")] > MOST_FIELDS
+        ]
     if len(options) == 1:
         return Order(options[0])
     state = f"a state of shape {shape}{_evidence(sizes)}"

@@ -108,7 +108,8 @@ def read_hdf5(path: Path, reserve: Reserve) -> Listing:
         if node is None or node in parents:  # a broken or circular link
             return
         group, kind = isinstance(node, h5py.Group), _text(node.attrs.get("MATLAB_class", ""))
-        yield from _attributes(node.attrs, name if group else name.rpartition("/")[0])
+        for key, variable in _attributes(node.attrs):
+            yield f"{name}/{key}", variable  # listed first, so that an array of that name wins
         if group:
             for key in node:
                 if not key.startswith("#"):
@@ -144,18 +145,18 @@ def read_netcdf3(path: Path, reserve: Reserve) -> Listing:
 
     reserve(2 * path.stat().st_size)
     with path.open("rb") as stream, netcdf_file(stream, mmap=False) as file:
-        yield from ((name[1:], value) for name, value in _attributes(file._attributes, ""))
+        yield from _attributes(file._attributes)
         for name, array in file.variables.items():
             read = partial(_decoded, array.data, array._attributes)
             yield name, Variable(array.shape, read, array.dimensions, defect_of(array.data.dtype))
 
 
-def _attributes(attributes: Mapping[str, Any], group: str) -> Listing:
+def _attributes(attributes: Mapping[str, Any]) -> Listing:
     for key in attributes:
         if not key.startswith(("_", "MATLAB_", "DIMENSION_", "REFERENCE_")):
             variable = Variable.of(attributes[key])
             if not variable.defect:
-                yield f"{group}/{key}", replace(variable, attribute=True)
+                yield key, replace(variable, attribute=True)
 
 
 def _decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:

@@ -31,7 +31,7 @@ class Record:
     """Variables with their roles assigned. Nothing is read until `read`."""
 
     def __init__(self, variables: Mapping[str, Variable], naming: Naming) -> None:
-        self.variables = variables
+        self.variables, self.naming = variables, naming
         self.fields = naming.fields(variables)
         self.state = variables[self.fields[0]]
         self.roles: dict[str, str] = {}
@@ -41,7 +41,7 @@ class Record:
                 for name in variables
                 if name not in self.fields and (role in naming.given or self._could_be(role, name))
             ]
-            self.roles.update((role, name) for name in naming.find(role, free))
+            self.roles.update((role, name) for name in naming.find(role, free, self._distance))
         for role, name in [*(("u", name) for name in self.fields), *self.roles.items()]:
             require(
                 not variables[name].defect,
@@ -54,6 +54,10 @@ class Record:
         )
         self.size = sum(variables[name].size for name in (*self.fields, *self.roles.values()))
 
+    def _distance(self, name: str) -> tuple[bool, bool, int]:
+        """A record's own variable wins over a shared one, and an array over an attribute."""
+        return self.variables[name].shared, self.variables[name].attribute, name.count("/")
+
     def _could_be(self, role: str, name: str) -> bool:
         """Rules out a final time T for the times, and a pressure p for the parameter."""
         variable = self.variables[name]
@@ -65,7 +69,7 @@ class Record:
         """Read the record that is number `place` of `count`."""
         values = {role: self.variables[name].read() for role, name in self.roles.items()}
         known = self._named_axes()
-        sizes = {}
+        sizes: dict[str, int] = {}
         for role in ("x", "y"):
             if role in values:
                 values[role] = self._coordinates(role, values[role], known)
@@ -77,7 +81,7 @@ class Record:
         if parameter is not None:
             parameter = np.atleast_1d(parameter.squeeze())
             if self.variables[self.roles["parameter"]].shared and len(parameter) == count:
-                parameter = parameter[place : place + 1]
+                parameter, sizes["trajectory"] = parameter[place : place + 1], 1
             if len(parameter) > 1:
                 sizes["trajectory"] = len(parameter)
             parameter = parameter.reshape(len(parameter), -1)
@@ -90,7 +94,12 @@ class Record:
         )
         fields = [order.arrange(self.variables[name].read()) for name in self.fields]
         u = fields[0] if len(fields) == 1 else np.concatenate(fields, AXES.index("field"))
-        warnings = self._left_out(len(u))
+        require(
+            parameter is None or not 2 < parameter.shape[1] == u.shape[1],
+            "The parameter changes in time, but must be one value a trajectory; name another with "
+            "system.variables.parameter.",
+        )
+        warnings = self._left_out(u.shape)
         if order.assumed and (rival := smoother_than_time(fields[0])):
             doubt = (
                 f"Read as {order}, the state changes less from {rival} to {rival} than from one "
@@ -143,14 +152,22 @@ class Record:
             known.setdefault(len(self.state.shape) - values.ndim + varying[0], role)
         return _line(values, varying[0])
 
-    def _left_out(self, trajectories: int) -> list[str]:
-        """Warnings about unused variables that look like a field or the parameter."""
+    def _left_out(self, shape: tuple[int, ...]) -> list[str]:
+        """Warnings on unused variables like a field or the parameter; one like x is refused."""
+        trajectories, times, _, points, _ = shape
         unused = {
             name: variable
             for name, variable in self.variables.items()
             if name not in (*self.fields, *self.roles.values())
             and not (variable.defect or role_of(name, LABELS))
         }
+        lengths = {points, points if "t" in self.roles else times}
+        names = [n for n, v in unused.items() if v.rank == 1 and v.size in lengths]
+        require(
+            not names or "x" in self.roles or self.naming.absent("x"),
+            f"No variable is named x, but {listed(names)} could be the grid. Set "
+            "system.variables.x to its name, or to none for an even grid on [0, 1].",
+        )
         warnings = []
         if names := [n for n, v in unused.items() if v.shape == self.state.shape]:
             warnings.append(f"Not using {listed(names)}; system.variables.u lists the fields.")

@@ -6,13 +6,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import reduce
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from lno_lightning.data.readers import formats
 from lno_lightning.data.readers.tables import read_table
-from lno_lightning.data.readers.variables import LABELS, Naming, Variable, natural, role_of
+from lno_lightning.data.readers.variables import LABELS, Naming, Variable, natural, plain, role_of
 from lno_lightning.errors import InputError, require
 
 _BINARY = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf")
@@ -93,7 +95,6 @@ def open_file(path: Path, naming: Naming, reserve: formats.Reserve) -> dict[str,
             )
             reserve(12 * path.stat().st_size)  # each cell passes through a Python string
             listing = list(read_table(path, naming, reserve))
-    listing.sort(key=lambda entry: not entry[1].attribute)
     return {name: _guarded(name, variable) for name, variable in listing if variable.size}
 
 
@@ -114,30 +115,40 @@ def is_companion(path: Path) -> bool:
 
 def records(variables: dict[str, Variable], naming: Naming) -> dict[str, dict[str, Variable]]:
     """Split numbered cells or groups (u/0, u/1 or run_1/u, run_2/u), which share all the rest."""
-    shared: dict[str, Variable] = {}
-    members: dict[str, dict[str, Variable]] = defaultdict(dict)
-    named = {name.lstrip("/") for names in naming.given.values() for name in names}
-    for name, variable in variables.items():
-        parts = name.split("/")
-        numbered = [i for i, part in enumerate(parts) if re.search(r"\d", part)]
-        if numbered and numbered[0] == len(parts) - 1:
-            # A last part counts in u/0 and in run_1, but not in u0 or grid/x1.
-            stem = re.sub(r"[\W\d_]", "", parts[-1]).lower()
-            if role_of(stem, LABELS) != "trajectory" and (stem or len(parts) == 1):
-                numbered = []
-        if numbered and name not in named:
-            member = parts.pop(numbered[0])
-            members[member]["/".join(parts) or "u"] = variable
-        else:
-            shared[name] = variable
-    states = {key for key, own in members.items() if any(v.rank > 1 for v in own.values())}
-    if not states or any(
-        name in named & set(naming.given.get("u", ())) or (name == "u" and variable.rank > 1)
-        for name, variable in variables.items()
-    ):
+    given = [name.lstrip("/") for name in naming.given.get("u", ())]
+    large = [name for name, variable in variables.items() if variable.rank > 1]
+    if any(name in given if given else "/" not in name and role_of(name) == "u" for name in large):
         return {"": variables}
-    return {key: merged(shared, members[key]) for key in sorted(states, key=natural)}
+    kinds = {_kind(key) for name in large if (key := _split(name)[0])}
+    keys = {key for name in variables if _kind(key := _split(name)[0]) in kinds}
+    scopes = {key[:depth] for key in keys for depth in range(len(key) + 1)}
+    members: dict[tuple[str, ...], dict[str, Variable]] = defaultdict(dict)
+    for name, variable in variables.items():
+        key, rest = _split(name)
+        if key in scopes:
+            members[key][rest] = variable
+        else:
+            members[()][name] = variable
+    return {
+        "/".join(key): reduce(merged, (members[key[:depth]] for depth in range(len(key) + 1)))
+        for key in sorted(keys, key=natural)
+    } or {"": variables}
 
 
 def merged(shared: dict[str, Variable], own: dict[str, Variable]) -> dict[str, Variable]:
     return {name: replace(variable, shared=True) for name, variable in shared.items()} | own
+
+
+def _split(name: str) -> tuple[tuple[str, ...], str]:
+    """The numbered parts of a path, and the rest of it."""
+    parts = name.split("/")
+    numbered = [bool(re.search(r"\d", part)) for part in parts]
+    # The last part counts in u/0 and in run_1, but not in u0 or grid/x1.
+    stem = re.sub(r"\d", "", plain(parts[-1]))
+    numbered[-1] &= not stem or role_of(stem, LABELS) == "trajectory"
+    rest = "/".join(part for part, taken in zip(parts, numbered, strict=True) if not taken)
+    return tuple(compress(parts, numbered)), rest or "u"
+
+
+def _kind(key: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(re.sub(r"[\d.+-]", "", part) for part in key)

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -72,7 +72,7 @@ def _with_header(sheet: Sheet, naming: Naming) -> Sheet:
         len(values) > 2 and values.shape[1] > 6,
         "The table has no header. Add one that names the columns (t, x, u) or gives the grid.",
     )
-    rising = (np.diff(values[:, 1:]) > 0).all(1)
+    rising = [(np.diff(row[1:]) > 0).all() for row in values[:2]]
     has_grid = bool(rising[0]) and not naming.absent("x")
     require(
         not (has_grid and rising[1]),
@@ -96,13 +96,13 @@ def _with_header(sheet: Sheet, naming: Naming) -> Sheet:
 
 
 def _trajectories(
-    sheet: Sheet, labels: list, columns: dict[str, np.ndarray], naming: Naming
+    sheet: Sheet, labels: list[Sequence[str]], columns: dict[str, np.ndarray], naming: Naming
 ) -> list[np.ndarray]:
     """The rows of each trajectory: those with one label and one value of the parameter."""
-    keys = list(labels)
+    keys: list[Sequence[object]] = list(labels)
     for name in _column("parameter", columns, naming):
         if not np.isfinite(columns[name]).all():
-            keys.append(np.where(np.isfinite(columns[name]), "value", ""))
+            keys.append(np.where(np.isfinite(columns[name]), "value", "").tolist())
         elif plain(name) != "p" or not labels or "parameter" in naming.given:  # or a pressure
             keys.append(columns[name].tolist())
     rows: dict[tuple, list[int]] = {}

@@ -6,17 +6,20 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
+from lno_lightning.data.readers.variables import role_of
 from lno_lightning.errors import InputError, require
 
 NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMERIC = re.compile(rf"{NUMBER}|[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_UNIT = r"|\[.*\]|\(.*\)|[-=]+"  # a cell of a row of units, or of a rule, under the header
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "missing", "-", "--"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,8 +40,14 @@ class Sheet:
 
     def numbers(self, column: int) -> np.ndarray:
         cells = self.columns[column]
-        if self.decimal_comma:
+        # A column may keep decimal points of its own, if they cannot be marks of thousands.
+        if self.decimal_comma and (
+            any("," in cell for cell in cells)
+            or all(_GROUPED.fullmatch(cell) for cell in cells if "." in cell)
+        ):
             cells = [cell.replace(".", "?").replace(",", ".") for cell in cells]
+        with suppress(ValueError):
+            return np.fromiter(map(float, cells), float, len(cells))
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
@@ -55,8 +64,8 @@ class Sheet:
         return values
 
     def is_text(self, column: int) -> bool:
-        cells = [cell for cell in self.columns[column] if cell.lower() not in _MISSING]
-        return bool(cells) and not any(map(is_number, cells))
+        cells = self.columns[column]
+        return not any(map(is_number, cells)) and any(map(_is_word, cells))
 
 
 def is_number(cell: str) -> bool:
@@ -66,43 +75,31 @@ def is_number(cell: str) -> bool:
 def read_sheet(path: Path) -> Sheet:
     text = _decode(path.read_bytes())
     reader = csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True)
-    rows = {reader.line_num: cells for row in reader if any(cells := [c.strip() for c in row])}
+    numbered = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    rows = {line: row for line, row in numbered if any(row)}
     body = [n for n, row in rows.items() if not row[0].startswith(("#", "%"))]
     require(body, "The file holds no table; check system.path.")
     width = Counter(_filled(rows[n]) for n in body[-200:]).most_common(1)[0][0]
-    first = next((n for n in body if _is_data(rows[n], width)), None)
-    if first is None:
-        raise InputError("The file holds no rows of numbers; check system.path.")
-
-    # The header is the first of those rows if it has words where the next has numbers, as in
-    # "t,0,0.5,1". Otherwise it is the nearest row above that spans the table, if there is one.
-    body = [n for n in body if n >= first]
-    top = None
-    if len(body) > 1 and any(
-        a.lower() not in _MISSING and not is_number(a) and is_number(b)
-        for a, b in zip(rows[first], rows[body[1]], strict=False)
-    ):
-        top = body.pop(0)
-    else:
-        spanning = [n for n in rows if n < first and _filled(rows[n]) >= width]
-        named = [n for n in spanning if not all(re.fullmatch(_UNIT, c) for c in rows[n])]
-        top = named[-1] if named else None
+    body = body[_start([rows[n] for n in body], width) :]
+    top = _header_line(rows, body, width)
     header = [] if top is None else list(rows[top])
     if header and header[0].startswith(("#", "%")):
         header[:1] = [name] if (name := header[0].lstrip("#% ")) or len(header) <= width else []
-    body = [n for n in body if rows[n] != header]  # files joined with their headers
+    body = [n for n in body if n != top and rows[n] != header]  # joined files repeat it
+    require(body, "The file holds no rows of numbers; check system.path.")
 
     width = max(_filled(header), *(_filled(rows[n]) for n in body[:1]))
     for n in body:
-        require(
-            _filled(rows[n]) <= width <= len(rows[n]) and (not header or len(header) >= width),
-            f"Line {n} has {len(rows[n])} cells, but the table has {len(header) or width} columns: "
-            "the file is truncated or its rows are uneven. Save it again, or check system.path.",
-        )
+        if len(rows[n]) < width or any(rows[n][width:]) or 0 < len(header) < width:
+            raise InputError(
+                f"Line {n} has {len(rows[n])} cells, but the table has {len(header) or width} "
+                "columns: the file is truncated or its rows are uneven. Save it again, or check "
+                "system.path."
+            )
     columns = list(zip(*(rows[n][:width] for n in body), strict=True))
     kept = [i for i in range(width) if any(columns[i]) or (header and header[i])]
     return Sheet(
-        "\n".join(text.split("\n", top or first)[: (top or first) - 1]),
+        "\n".join(text.split("\n", top or body[0])[: (top or body[0]) - 1]),
         [header[i] for i in kept] if header else [],
         [columns[i] for i in kept],
         body,
@@ -111,7 +108,35 @@ def read_sheet(path: Path) -> Sheet:
     )
 
 
-_UNIT = r"|\[.*\]|\(.*\)|[-=]+"
+def _start(rows: list[list[str]], width: int) -> int:
+    """The first row that is mostly numbers, not counting a title above a header with t or x."""
+    numeric = (i for i, row in enumerate(rows) if _is_data(row, width))
+    if (first := next(numeric, None)) is None:
+        raise InputError("The file holds no rows of numbers; check system.path.")
+    for i, row in enumerate(rows[first : first + 20], first):
+        if not any(map(_is_word, row)):
+            break
+        if {"t", "x"} & set(map(role_of, row)):
+            return i if _is_data(row, width) else first
+    return first
+
+
+def _header_line(rows: dict[int, list[str]], body: list[int], width: int) -> int | None:
+    """The nearest row above the numbers that spans the table, or a first row like "t,0,0.5,1"."""
+    above = [
+        n
+        for n, row in rows.items()
+        if n < body[0] and _filled(row) >= width and not all(re.fullmatch(_UNIT, c) for c in row)
+    ]
+    top = above[-1] if above else None
+    first, second = rows[body[0]], rows[body[:2][-1]]
+    words = [a for a, b in zip(first, second, strict=False) if is_number(b) and _is_word(a)]
+    # Under a header, such a word is a mistyped number, unless it is a column's usual name.
+    return body[0] if words and (top is None or any(map(role_of, words))) else top
+
+
+def _is_word(cell: str) -> bool:
+    return cell.lower() not in _MISSING and not is_number(cell)
 
 
 def _decode(raw: bytes) -> str:
@@ -130,16 +155,16 @@ def _decode(raw: bytes) -> str:
 
 
 def _delimiter(text: str) -> str:
-    """The delimiter that leaves the greatest share of cells numeric; a comma comes last."""
+    """The delimiter that leaves the most text in numeric cells; a comma loses a tie."""
     lines = list(islice(filter(str.strip, reversed(text[-200_000:].split("\n"))), 20))
 
-    def share(delimiter: str) -> float:
+    def score(delimiter: str) -> float:
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row if cell.strip()]
         numbers = [cell for cell in cells if is_number(cell)]
-        return sum(map(len, numbers)) + len(numbers)
+        return sum(map(len, numbers)) + len(numbers) - cells.count(",")
 
-    return max(";\t| ,", key=share)
+    return max(";\t| ,", key=score)
 
 
 def _filled(row: list[str]) -> int:
@@ -149,8 +174,7 @@ def _filled(row: list[str]) -> int:
 
 def _is_data(row: list[str], width: int) -> bool:
     numbers = sum(map(is_number, row))
-    words = sum(cell.lower() not in _MISSING for cell in row) - numbers
-    return len(row) >= width and numbers >= max(words, 2)
+    return len(row) >= width and numbers >= max(sum(map(_is_word, row)), 2)
 
 
 def _decimal_comma(columns: Sequence[Sequence[str]], lines: list[int]) -> bool:

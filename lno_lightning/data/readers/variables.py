@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cache
+from typing import Any, Self
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Variable:
     read: Callable[[], np.ndarray]
     dimensions: tuple[str, ...] = ()  # the names of its axes, where the file gives them
     defect: str = ""  # why it cannot be used
-    attribute: bool = False  # metadata, which yields to an array of the same name
+    attribute: bool = False  # metadata of a group or an array
     shared: bool = False  # serves several cells, groups or files
 
     @classmethod
@@ -63,6 +64,7 @@ def defect_of(dtype: np.dtype) -> str:
     return "" if dtype.kind in "fiub" else f"holds {dtype}, not real numbers"
 
 
+@cache
 def plain(name: str) -> str:
     """A name without its case, separators and unit: "Delta_T (s)" gives "deltat"."""
     name = unicodedata.normalize("NFKC", name).casefold()
@@ -95,8 +97,13 @@ class Naming:
     def absent(self, role: str) -> bool:
         return [name.lower() for name in self.given.get(role, [])] == [ABSENT]
 
-    def find(self, role: str, names: Iterable[str]) -> list[str]:
-        """Those of `names` that play `role`: several only for the fields of the state."""
+    def find(
+        self, role: str, names: Iterable[str], distance: Callable[[str], Any] = bool
+    ) -> list[str]:
+        """Those of `names` that play `role`: several only for the fields of the state.
+
+        Of those whose names fit equally well, the ones at the least `distance` count.
+        """
         names = list(names)
         if self.absent(role):
             return []
@@ -109,6 +116,7 @@ class Naming:
             or [name for name in names if plain(_leaf(name)) == role]
             or [name for name in names if role_of(_leaf(name)) == role]
         )
+        found = [name for name in found if distance(name) == min(map(distance, found))]
         if len(found) > 1:
             raise InputError(
                 f"Any of {listed(found)} could be {role}; choose with system.variables.{role}."

@@ -23,7 +23,25 @@ class Splits:
         return self.train.layout
 
     def to(self, device: torch.device | str) -> Self:
-        return type(self)(self.train.to(device), self.validation.to(device), self.test.to(device))
+        snapshots = self.train.snapshots.to(device)  # shared, so moved once
+        return type(self)(
+            *(replace(p, snapshots=snapshots).to(device) for p in vars(self).values())
+        )
+
+    def extended(self, pairs: Pairs, seed: int) -> Self:
+        """With more trajectories for training and validation."""
+        snapshots = torch.cat([self.train.snapshots, pairs.snapshots])
+        offset = max(int(part.trajectory.max()) for part in vars(self).values()) + 1
+
+        def joined(old: Pairs, new: Pairs) -> Pairs:
+            index = torch.cat([old.index, new.index + len(old.snapshots)])
+            trajectory = torch.cat([old.trajectory, new.trajectory + offset])
+            parameter = torch.cat([old.parameter, new.parameter])
+            return Pairs(old.layout, snapshots, index, parameter, trajectory)
+
+        train, validation = _hold_out(pairs, 0.1, torch.Generator().manual_seed(seed))
+        test = replace(self.test, snapshots=snapshots)
+        return type(self)(joined(self.train, train), joined(self.validation, validation), test)
 
 
 def split(data: Trajectories, seed: int = 0, held_out: float = 0.1) -> Splits:

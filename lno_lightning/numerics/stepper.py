@@ -1,13 +1,11 @@
 """The time-stepper, a batched map (state, parameter) -> state, and its general wrappers."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lno_lightning.errors import InputError, require
+from lno_lightning.errors import require
 
 Tangent = Callable[[Tensor, Tensor], Tensor]
 """Maps changes of state and parameter to the change of the next state.
@@ -40,6 +38,10 @@ class TimeStepper(nn.Module):
         """The fields on the sensors, for a stepper whose own state is something else."""
         return state
 
+    def lift_scale(self, scale: Tensor) -> Tensor:
+        """The size of a large change in each entry of the state, given that on the sensors."""
+        return self.lift(scale).abs()
+
 
 def jvp_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tangent:
     """Jacobian actions by forward-mode differentiation, all directions in one call."""
@@ -52,6 +54,15 @@ def jvp_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tange
             return torch.func.jvp(stepper, base, (d_state.clone(), d_parameter.clone()))[1]
 
     return tangent
+
+
+def complex_step_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tangent:
+    """Jacobian actions as Im S(u + ihv)/h: exact to rounding if `forward` is analytic.
+
+    On a simulator made of many small operations this is several times faster than `jvp`.
+    """
+    h = 1e-60
+    return lambda du, dp: stepper(state + 1j * h * du, parameter + 1j * h * dp).imag / h
 
 
 def difference_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tangent:
@@ -92,17 +103,24 @@ class Wrapper(TimeStepper):
     def observe(self, state: Tensor) -> Tensor:
         return self.stepper.observe(state)
 
+    def lift_scale(self, scale: Tensor) -> Tensor:
+        return self.stepper.lift_scale(scale)
+
 
 class Differentiated(Wrapper):
     """Chooses the source of Jacobian actions: the stepper's own, `jvp` or `finite_difference`."""
 
     def __init__(self, stepper: TimeStepper, derivative: str) -> None:
         super().__init__(stepper)
+        self.check(derivative)
+        self.derivative = derivative
+
+    @staticmethod
+    def check(derivative: str) -> None:
         require(
             derivative in ("auto", "jvp", "finite_difference"),
             f"task.derivative must be auto, jvp or finite_difference, not {derivative!r}.",
         )
-        self.derivative = derivative
 
     def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
         if self.derivative == "auto":
@@ -139,6 +157,25 @@ class Composed(Wrapper):
         return tangent
 
 
+class Held(Wrapper):
+    """A stepper of several parameters, with all but the one given as None held at `values`."""
+
+    def __init__(self, stepper: TimeStepper, values: Sequence[float | None]) -> None:
+        super().__init__(stepper)
+        self.axis = [float(value is None) for value in values]
+        self.offset = [value or 0.0 for value in values]
+
+    def widen(self, parameter: Tensor) -> Tensor:
+        return parameter * parameter.new_tensor(self.axis) + parameter.new_tensor(self.offset)
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        return self.stepper(state, self.widen(parameter))
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        inner = self.stepper.linearize(state, self.widen(parameter))
+        return lambda du, dp: inner(du, dp * dp.new_tensor(self.axis))
+
+
 class Counted(Wrapper):
     """Counts calls of the stepper and of its Jacobian, however large their batches."""
 
@@ -156,46 +193,3 @@ class Counted(Wrapper):
             return inner(d_state, d_parameter)
 
         return tangent
-
-
-class FunctionStepper(TimeStepper):
-    """Any function `step(u, p)` of one state and a scalar parameter, as a time-stepper.
-
-    A torch function is batched by `vmap` and differentiated by `jvp`. With `numpy=True` the
-    function is a black box: it gets an array and a float, one state at a time, and is
-    differentiated by finite differences.
-    """
-
-    def __init__(self, step: Callable[[Any, Any], Any], dt: float, numpy: bool = False) -> None:
-        super().__init__()
-        require(dt > 0, f"dt must be positive, not {dt}.")
-        self.step, self.dt, self.numpy = step, float(dt), numpy
-
-    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
-        states = state.reshape(-1, *state.shape[parameter.ndim - 1 :])
-        values = parameter.reshape(len(states), -1).squeeze(-1)
-        result = self._looped(states, values) if self.numpy else self._mapped(states, values)
-        require(
-            result.shape == states.shape and result.dtype == states.dtype,
-            f"step(u, p) must return a state like u, {states.dtype} of shape "
-            f"{tuple(states.shape[1:])}, not {result.dtype} of shape {tuple(result.shape[1:])}.",
-        )
-        return result.reshape(state.shape)
-
-    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
-        return (difference_tangent if self.numpy else jvp_tangent)(self, state, parameter)
-
-    def _looped(self, states: Tensor, values: Tensor) -> Tensor:
-        inputs = zip(states.numpy(force=True).copy(), values.tolist(), strict=True)
-        with np.errstate(all="ignore"):
-            results = np.stack([self.step(u, p) for u, p in inputs])
-        return torch.from_numpy(results).to(states.device)
-
-    def _mapped(self, states: Tensor, values: Tensor) -> Tensor:
-        try:
-            return torch.func.vmap(self.step)(states, values)
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise InputError(
-                f"step(u, p) failed under torch.func.vmap: {error}\n"
-                "If it is not written in torch, or branches on values, pass numpy=True."
-            ) from error

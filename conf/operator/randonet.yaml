@@ -1,0 +1,16 @@
+# A setting left at null is chosen from the data.
+_target_: lno_lightning.operators.randonet.RandONet
+branch_width: null
+trunk_width: 300
+rank: null
+pod: true
+embedding: homotopy  # or paper, concatenation
+solver: ridge  # or tsvd
+ridge: null
+damping: 0.1
+bandwidth: null
+parameter_bandwidth: null
+degree: null
+locality: null
+focus: 2.0
+ensemble: 5  # 0 gives no error estimate

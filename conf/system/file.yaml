@@ -1,0 +1,10 @@
+# python train.py system=file system.path=runs.npz
+_target_: lno_lightning.systems.file.FileSystem
+path: null
+dt: null  # where the file has none
+symmetry: []  # out of odd, reflection, transposition
+parameter_range: null  # by default that of the data
+parameter_name: parameter
+parameter: null  # its value, where the file has none
+axes: null  # such as [x,time,trajectory]
+variables: {u: null, x: null, y: null, t: null, dt: null, parameter: null}

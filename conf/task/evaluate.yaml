@@ -1,0 +1,2 @@
+_target_: lno_lightning.analysis.tasks.Evaluate
+fixed_parameters: null

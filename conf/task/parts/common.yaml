@@ -1,0 +1,14 @@
+# Settings that every task has.
+steps: 1
+derivative: auto  # or jvp, finite_difference
+reduce: true
+reference: false  # true, or the name of a scheme: repeat the task on the simulator
+fixed_parameters: null
+teeth: null
+solver:
+  _target_: lno_lightning.numerics.problem.Solver
+  tolerance: 1e-10
+  max_iterations: 30
+  restart: 150
+  multipliers: 6
+  dense_limit: 256

@@ -1,0 +1,16 @@
+_target_: lno_lightning.analysis.tasks.Simulate
+parameter: null
+initial: null  # a number, a list, or a .npy or .npz file
+t_end: null
+integrator: direct  # or projective, telescopic
+reference: auto
+derivative: auto
+fixed_parameters: null
+teeth: null
+projection:
+  _target_: lno_lightning.multiscale.integration.Projection
+  burst: 5
+  jump: null  # null: adaptive
+  order: 2
+  tolerance: 1e-2
+  levels: 2

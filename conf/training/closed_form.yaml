@@ -1,0 +1,2 @@
+_target_: lno_lightning.training.modules.ClosedFormModule
+_partial_: true

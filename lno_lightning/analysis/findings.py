@@ -1,0 +1,40 @@
+"""What a task found."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lno_lightning.multiscale.simulation import Simulation
+from lno_lightning.numerics.diagram import Diagram
+from lno_lightning.numerics.orbits import OrbitBranch, PeriodicOrbit
+from lno_lightning.numerics.steady import SteadyState
+from lno_lightning.numerics.subject import Labels
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One-step errors on the test pairs."""
+
+    parameter: NDArray[np.float64]  # (pairs,)
+    error: NDArray[np.float64]  # (pairs, fields, *grid)
+    labels: Labels
+
+
+@dataclass
+class Findings:
+    diagram: Diagram | None = None
+    steady_states: list[SteadyState] = field(default_factory=list)
+    orbits: list[PeriodicOrbit] = field(default_factory=list)
+    orbit_branches: list[OrbitBranch] = field(default_factory=list)
+    simulation: Simulation | None = None
+    evaluation: Evaluation | None = None
+    reference: "Findings | None" = None  # the same task on the system's simulator
+    stepper_calls: int = 0
+    seconds: float = 0.0
+
+    @property
+    def interrupted(self) -> bool:
+        return bool(self.diagram and self.diagram.interrupted) or any(
+            branch.stop_reason == "interrupted" for branch in self.orbit_branches
+        )

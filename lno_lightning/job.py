@@ -1,0 +1,183 @@
+"""One job: read the config, get data or a checkpoint, and run the Trainer with its callbacks."""
+
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, OmegaConf
+
+from lno_lightning.analysis.findings import Findings
+from lno_lightning.analysis.tasks import Evaluate
+from lno_lightning.configuration import build, require_type
+from lno_lightning.data.splits import Splits, split
+from lno_lightning.errors import ConvergenceError, InputError, LnoError, require
+from lno_lightning.operators.gradient import GradientOperator
+from lno_lightning.reporting import dashboard
+from lno_lightning.reporting.callback import Report
+from lno_lightning.reporting.results import read_results, summary, write_results
+from lno_lightning.systems.base import System
+from lno_lightning.systems.cache import cached_trajectories
+from lno_lightning.training.checkpoint import load
+from lno_lightning.training.model import Model
+from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
+from lno_lightning.training.quiet import quiet_lightning
+
+log = logging.getLogger(__name__)
+
+_TYPES = {"seed": int, "checkpoint": str | None, "resume": str | None, "cache_dir": str | None}
+
+
+class Job:
+    def __init__(self, config: DictConfig, folder: Path, overrides: list[str]) -> None:
+        """Builds all that the config describes, so that a bad setting fails before any work."""
+        for name, annotation in _TYPES.items():
+            require_type(config[name], annotation, name)
+        require(0 <= config.seed < 2**32, f"seed must be from 0 to 2^32 - 1, not {config.seed}.")
+        self.config, self.folder, self.header = config, folder, {"overrides": overrides}
+        self.given = {item.lstrip("+~").partition("=")[0] for item in overrides}
+        self.task, self.refinement = build(config.task, "task"), build(config.refine, "refine")
+        self.logger: Logger | None = None
+        self.model: Model | None = None
+        with quiet_lightning():
+            self._trainer([])
+
+    def run(self) -> float | None:
+        """Returns the config's `metric`, on rank zero."""
+        logging.getLogger("lno_lightning").setLevel(logging.INFO if _first() else logging.ERROR)
+        failed = True
+        try:
+            with quiet_lightning():
+                seed_everything(self.config.seed, verbose=False)
+                self._open_logger()
+                self._analyse_checkpoint() if self.config.checkpoint else self._fit_and_analyse()
+            if self.task.findings.interrupted:
+                raise KeyboardInterrupt
+            if (run := self.task.findings.simulation) and run.failure:
+                raise ConvergenceError(run.failure)
+            metric = self._metric() if _first() else None
+            failed = False
+        except LnoError as error:
+            self._record(error)
+            raise
+        finally:
+            if self.logger is not None and _first():
+                dashboard.close(self.logger, self.folder / "model.ckpt", failed)
+        return metric
+
+    def _fit_and_analyse(self) -> None:
+        config, refinement = self.config, self.refinement
+        operator, training = build(config.operator, "operator"), build(config.training, "training")
+        system = operator.sampled(build(config.system, "system"))
+        descends = isinstance(operator, GradientOperator)
+        if config.resume is not None:
+            require(
+                descends and not refinement.rounds,
+                "resume= continues gradient training, with refine.rounds=0. To analyse a model, use checkpoint=.",
+            )
+            require(
+                Path(config.resume).is_file(), f"There is no file {config.resume}. Check resume=."
+            )
+        splits = self._splits(system)
+        model = self.model = Model.unfitted(operator, splits, system)
+        simulator = system.time_stepper() if refinement.rounds else None
+        refinement.check(model, simulator)
+        self.task.check(model)
+        for remaining in range(refinement.rounds, -1, -1):
+            module = training(model, splits, config.seed)
+            callbacks = self._callbacks(analyse=not remaining)
+            if descends:
+                callbacks.append(
+                    ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
+                )
+            trainer = self._trainer(callbacks, descends)
+            trainer.fit(
+                module,
+                PairData(splits, module.batch_size),
+                ckpt_path=config.resume,
+                weights_only=True,
+            )
+            if remaining:
+                splits = refinement.extend(model, simulator, splits, config.seed)
+                model.cover(splits)
+
+    def _analyse_checkpoint(self) -> None:
+        """The checkpoint knows its system. Naming one adds its simulator and its test data."""
+        ignored = [x for x in self.given if x.split(".")[0] in ("operator", "training", "refine")]
+        ignored = [x for x in ignored if x != "operator"]
+        ignored += [x for x in self.given if x.startswith("system.") and "system" not in self.given]
+        require(
+            not ignored,
+            f"checkpoint= analyses a model as it was saved, so {', '.join(sorted(ignored))} would "
+            "have no effect. Leave out one or the other.",
+        )
+        model, splits = load(self.config.checkpoint), None
+        if "system" in self.given:
+            system = model.operator.sampled(build(self.config.system, "system"))
+            kept = {"symmetry": model.system.symmetry}
+            model = replace(model, system=replace(system, **kept))
+            if isinstance(self.task, Evaluate):
+                splits = self._splits(system)
+                require(
+                    splits.layout.shape == model.layout.shape
+                    and math.isclose(splits.layout.dt, model.layout.dt, rel_tol=1e-6),
+                    "The data's grid or dt is not the checkpoint's. Check system=.",
+                )
+        self.model = model
+        self.task.check(model)
+        trainer = self._trainer(self._callbacks(analyse=True))
+        trainer.test(OperatorModule(model, splits), verbose=False)
+
+    def _splits(self, system: System) -> Splits:
+        data = cached_trajectories(system, self.config.seed, self.config.cache_dir)
+        log.info("Data: %s.", data.describe())
+        return split(data, self.config.seed)
+
+    def _callbacks(self, analyse: bool) -> list[Callback]:
+        analysis = [self.task, Report(self.task, self.folder, self.header)] if analyse else []
+        return [SaveModel(self.folder / "model.ckpt"), *analysis]
+
+    def _trainer(self, callbacks: list[Callback], descends: bool = False) -> Trainer:
+        options: dict[str, Any] = {"enable_checkpointing": descends}
+        if not descends:  # the fit and the analysis draw their own bars
+            options["enable_progress_bar"] = False
+        if self.config.trainer.accelerator == "auto":  # Apple's GPUs have no float64
+            options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        factory = build(self.config.trainer, "trainer", _partial_=True)
+        try:
+            return factory(callbacks=callbacks, logger=self.logger or False, **options)
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            raise InputError(f"The trainer.* settings are not usable: {error}") from error
+
+    def _open_logger(self) -> None:
+        if self.config.get("logger"):
+            self.logger = build(self.config.logger, "logger")
+            settings: Any = OmegaConf.to_container(self.config, resolve=True)
+            self.logger.log_hyperparams(settings)
+
+    def _record(self, error: LnoError) -> None:
+        """A failed job still has a results.json, with its fit and the reason."""
+        if _first():
+            fit = {"fit": self.model.fit} if self.model and "test_mse" in self.model.fit else {}
+            findings = self.task.findings if self.task.findings.simulation else Findings()
+            write_results(self.folder, findings, {**self.header, **fit, "error": str(error)})
+
+    def _metric(self) -> float:
+        numbers = dict(summary(read_results(self.folder / "results.json")))
+        require(
+            self.config.metric in numbers,
+            f"The run gave no {self.config.metric}. Its results are in {self.folder}. "
+            f"Set metric to one of: {', '.join(numbers)}.",
+        )
+        return numbers[self.config.metric]
+
+
+def _first() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0

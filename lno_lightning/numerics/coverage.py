@@ -1,0 +1,92 @@
+"""Where the data is: a few hundred of its states, spread out, and how far others lie from them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from lno_lightning.numerics.krylov import gaussian
+from lno_lightning.numerics.symmetry import Symmetry
+
+LANDMARKS = 512
+
+
+@dataclass(frozen=True)
+class Coverage:
+    landmarks: Tensor  # (count, fields, *grid)
+    parameter: Tensor  # (count, parameters)
+    amplitude: Tensor  # (2, fields): the least and greatest value of each field
+    bounds: Tensor  # (2, parameters): likewise
+    radius: Tensor  # how far an ordinary state of the data lies from the nearest landmark
+
+    @classmethod
+    def of(
+        cls, seen: tuple[Tensor, Tensor], unseen: tuple[Tensor, Tensor], symmetry: Symmetry
+    ) -> Self:
+        """From states and parameters: those `seen` give the landmarks, the `unseen` test them."""
+        states, parameter = seen
+        values = states.movedim(1, 0).flatten(1)
+        amplitude = torch.stack([values.amin(1), values.amax(1)])
+        if any(action.sign < 0 for action in symmetry.actions):
+            amplitude = torch.stack([-amplitude.abs().amax(0), amplitude.abs().amax(0)])
+        bounds = torch.stack(torch.cat([parameter, unseen[1]]).aminmax(dim=0))
+        whole = cls(states, parameter, amplitude, bounds, states.new_ones(()))
+        chosen, covering = spread_out(whole._scaled(states, parameter), LANDMARKS)
+        thin = cls(states[chosen], parameter[chosen], amplitude, bounds, whole.radius)
+        usual = float(thin.distance(*unseen, symmetry).quantile(0.95))
+        radius = states.new_tensor(max(covering, usual, 1e-3))
+        return cls(thin.landmarks, thin.parameter, amplitude, bounds, radius)
+
+    @property
+    def scale(self) -> Tensor:
+        """Half the range of each field, in the shape of a state."""
+        half = (self.amplitude[1] - self.amplitude[0]) / 2
+        half = torch.where(half > 0, half, self.amplitude[1].abs().clamp_min(1.0))
+        shape = self.landmarks.shape[1:]
+        return half.reshape(-1, *[1] * (len(shape) - 1)).expand(shape)
+
+    def distance(self, states: Tensor, parameter: Tensor, symmetry: Symmetry) -> Tensor:
+        """From each of a batch of states, or its nearest image, to the nearest landmark."""
+        known = self._scaled(self.landmarks, self.parameter)
+        gaps = [torch.cdist(self._scaled(g(states), parameter), known) for g in symmetry.actions]
+        return torch.cat(gaps, 1).amin(1)
+
+    def overshoot(self, state: Tensor) -> float:
+        """How far the state's values pass the data's, in units of 4% of their range."""
+        values, half = state.flatten(1), self.scale.flatten(1)[:, 0]
+        beyond = torch.maximum(
+            self.amplitude[0] - values.amin(1), values.amax(1) - self.amplitude[1]
+        )
+        return float((beyond / (0.08 * half)).max())
+
+    def excess(self, state: Tensor, parameter: Tensor, symmetry: Symmetry) -> float:
+        """At most 1 inside the data, and about 2 where a learned operator stops being of use."""
+        low, high = self.bounds
+        slack = 0.02 * (high - low) + 1e-6 * high.abs() + 1e-300
+        outside = float((torch.maximum(low - parameter, parameter - high) / slack).max())
+        far = float(self.distance(state[None], parameter[None], symmetry) / (1.5 * self.radius))
+        return max(far, outside, self.overshoot(state))
+
+    def _scaled(self, states: Tensor, parameter: Tensor) -> Tensor:
+        low, high = self.bounds
+        flat = ((states - self.landmarks[0]) / self.scale).flatten(1)
+        place = torch.where(high > low, (parameter - low) / (high - low), 0.0)
+        return torch.cat([flat / flat.shape[1] ** 0.5, place], 1)
+
+
+def spread_out(points: Tensor, count: int) -> tuple[list[int], float]:
+    """Rows from the first on, each the farthest from those before, and the gap that is left."""
+    if points.shape[1] > 64:  # a random projection keeps distances well enough
+        points = points @ gaussian(points, points.shape[1], 48) / 48**0.5
+    squares = points.square().sum(1)
+    nearest, chosen = torch.full_like(squares, torch.inf), [0]
+    while True:
+        last = chosen[-1]
+        nearest = nearest.minimum(
+            torch.addmv(squares + squares[last], points, points[last], alpha=-2)
+        )
+        gap = max(float(nearest.max()), 0.0) ** 0.5
+        if len(chosen) >= count or gap <= 1e-6:
+            return chosen, gap
+        chosen.append(int(nearest.argmax()))

@@ -1,0 +1,122 @@
+"""Every distinct steady state that can be found at one parameter value."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lno_lightning.errors import ConvergenceError
+from lno_lightning.numerics.problem import Jacobian, Problem, Solver
+from lno_lightning.numerics.search import deflate, is_new
+from lno_lightning.numerics.subject import STOP, Labels, Subject
+from lno_lightning.numerics.trust import Jury
+from lno_lightning.progress import progress
+
+STARTS = 40
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    parameter: float
+    state: NDArray[np.float64]
+    rates: NDArray[np.complex128]  # log(multiplier)/dt, leading first
+    unstable: int
+    rate_uncertainty: NDArray[np.float64] | None  # None where there is no error estimate
+    band: NDArray[np.float64] | None  # the uncertainty of `state`
+    doubt: str | None  # why it is not trusted
+    labels: Labels
+
+    @property
+    def trusted(self) -> bool:
+        return self.doubt is None
+
+
+def find_steady_states(
+    subject: Subject,
+    parameter: float | None = None,
+    guess: Tensor | None = None,
+    *,
+    solver: Solver | None = None,
+    full_spectrum: bool = False,
+) -> list[SteadyState]:
+    """The states reached from `guess`, or else from the data and by deflation; stable first."""
+    value, problem = subject.parameter_or_only(parameter), subject.problem(solver)
+    if guess is None:
+        roots = _from_data(subject, problem, value)
+    else:
+        roots = _from_guesses(subject, problem, value, subject.as_states(guess))
+    problem.check_derivative(roots[0])
+    jury, found = Jury(subject, problem), []
+    for z in roots:
+        spectrum = Jacobian(problem, z).spectrum(full=full_spectrum)
+        verdict = jury.verdict(z, problem.parameter_axis, spectrum)
+        state = subject.observe(problem, z).numpy(force=True)
+        band = None if verdict.band is None else verdict.band.numpy(force=True)
+        found.append(
+            SteadyState(
+                value,
+                state,
+                spectrum.rates,
+                spectrum.unstable,
+                verdict.rate_uncertainty,
+                band,
+                verdict.doubt,
+                subject.labels,
+            )
+        )
+    return sorted(found, key=lambda s: (s.unstable, -float(s.state.mean().round(9))))
+
+
+def _from_data(subject: Subject, problem: Problem, value: float) -> list[Tensor]:
+    starts = subject.starts(problem, STARTS, near=value)
+    roots: list[Tensor] = []
+
+    def admissible(z: Tensor) -> bool:
+        return subject.excess_at(problem, z) <= STOP
+
+    def attempts(guesses: list[Tensor]) -> Iterator[Tensor]:
+        for guess in guesses:
+            root = problem.correct(guess, problem.parameter_axis, patient=True)
+            if root.converged and is_new(root.value, roots) and admissible(root.value):
+                roots.append(root.value)
+                yield root.value
+
+    with progress("Searching for states", len(starts)) as advance:
+        for start in starts:
+            list(attempts([start]))
+            advance()
+        roots += deflate(problem, starts[:6], roots, admissible)
+        for root in roots:  # grows while it is walked
+            list(attempts(subject.images(problem, root)))
+    if not roots:
+        low, high = subject.bounds
+        where = "" if low <= value <= high else f", which is outside the range [{low:g}, {high:g}]"
+        raise ConvergenceError(
+            f"No steady state was found at {subject.labels.parameter} = {value:g}{where}. Newton "
+            f"failed or left the data from all {len(starts)} starts. There may be none: "
+            "task=bifurcation shows where they exist. Change task.parameter, or give task.guess."
+        )
+    return roots
+
+
+def _from_guesses(
+    subject: Subject, problem: Problem, value: float, guesses: Tensor
+) -> list[Tensor]:
+    roots: list[Tensor] = []
+    for guess in guesses:
+        z = subject.pack(problem, guess, value)
+        root = problem.correct(z, problem.parameter_axis, patient=True)
+        failure = root.message
+        if root.converged and not subject.exact and subject.excess_at(problem, root.value) > STOP:
+            failure = "Newton ended far outside the data, where the operator means nothing"
+        elif root.converged and is_new(root.value, roots):
+            roots.append(root.value)
+    if not roots:
+        raise ConvergenceError(
+            f"No steady state was found from the guess at {subject.labels.parameter} = {value:g}. "
+            f"{failure}. Change task.parameter or task.guess, or leave the guess out to start "
+            "from the data."
+        )
+    return roots

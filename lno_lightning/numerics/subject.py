@@ -1,0 +1,115 @@
+"""What an analysis is given: a time-stepper, with all that is known about its reliability."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lno_lightning.errors import InputError, require
+from lno_lightning.numerics.coverage import spread_out
+from lno_lightning.numerics.problem import Problem, Solver
+from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.symmetry import Symmetry
+
+STOP = 2.0  # the excess at which a search gives up
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What results need in order to be saved and drawn."""
+
+    grid: tuple[NDArray[np.float64], ...] = ()  # empty where the state is not a field in space
+    parameter: str = "parameter"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """States here are on the sensors, and there is one parameter."""
+
+    stepper: TimeStepper
+    scale: Tensor  # the size of a large change, in the shape of a state; it sets the device
+    bounds: tuple[float, float]  # the parameter's range
+    examples: Tensor | None = None  # states of the data, from which searches start
+    example_parameter: Tensor | None = None  # (examples,)
+    members: Sequence[TimeStepper] = ()
+    exact: bool = False  # the stepper is the system itself, so its answers need no members
+    excess: Callable[[Tensor, float], float] = lambda state, parameter: 0.0  # see `Coverage`
+    symmetry: Symmetry = field(default_factory=Symmetry)
+    labels: Labels = field(default_factory=Labels)
+
+    def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
+        members = [wrap(member) for member in self.members]
+        return replace(self, stepper=wrap(self.stepper), members=members)
+
+    def within(self, bounds: Sequence[float] | None) -> Self:
+        if bounds is None:
+            return self
+        require(
+            len(bounds) == 2 and -np.inf < bounds[0] < bounds[1] < np.inf,
+            f"task.parameter_range must be [low, high], not {bounds}.",
+        )
+        return replace(self, bounds=(float(bounds[0]), float(bounds[1])))
+
+    def problem(self, solver: Solver | None = None) -> Problem:
+        scale = self.stepper.lift_scale(self.scale)
+        width = self.bounds[1] - self.bounds[0] or abs(self.bounds[0]) or 1.0
+        return Problem(self.stepper, scale.clamp_min(1e-12 * float(scale.max())), width, solver)
+
+    def parameter_or_only(self, parameter: float | None) -> float:
+        low, high = self.bounds
+        if parameter is None and low != high:
+            raise InputError(f"Set task.parameter: the data has values from {low:g} to {high:g}.")
+        value = low if parameter is None else float(parameter)
+        require(np.isfinite(value), f"task.parameter must be finite, not {value}.")
+        return value
+
+    def as_states(self, values: Tensor, name: str = "task.guess") -> Tensor:
+        """A batch of states, from a constant, one state or several."""
+        values, shape = values.to(self.scale), self.scale.shape
+        if values.ndim == 0:
+            values = values.expand(shape)
+        require(
+            values.numel() % shape.numel() == 0 and values.shape[-1:] == shape[-1:],
+            f"{name} has shape {tuple(values.shape)}, but a state has shape {tuple(shape)}.",
+        )
+        require(values.isfinite().all(), f"{name} holds NaN or infinite values.")
+        return values.reshape(-1, *shape)
+
+    def starts(self, problem: Problem, count: int, near: float | None = None) -> list[Tensor]:
+        """Guesses from the data: its slowest state, then slow ones far from one another.
+
+        With `near`, all are moved to that parameter value, from the examples closest to it.
+        """
+        if self.examples is None or self.example_parameter is None:
+            return []
+        examples, values = self.examples, self.example_parameter
+        if near is None:
+            values = values.clamp(*self.bounds)
+        else:
+            gaps = (values - near).abs()
+            examples = examples[gaps <= gaps.quantile(0.35)]
+            values = values.new_full((len(examples),), near)
+        states = self.stepper.lift(examples)
+        change = (self.stepper(states, values[:, None]) - states).flatten(1) / problem.unit
+        order = change.norm(dim=1).nan_to_num(torch.inf).argsort()[: max(count, len(states) // 2)]
+        points = torch.cat([states.flatten(1) / problem.unit, values[:, None]], 1)[order]
+        points[:, -1] /= problem.parameter_scale
+        return list(points[spread_out(points - points[0], count)[0]])
+
+    def pack(self, problem: Problem, state: Tensor, parameter: float) -> Tensor:
+        return problem.pack(self.stepper.lift(state), parameter)
+
+    def observe(self, problem: Problem, z: Tensor) -> Tensor:
+        return self.stepper.observe(problem.state(z))
+
+    def excess_at(self, problem: Problem, z: Tensor) -> float:
+        return self.excess(self.observe(problem, z), problem.parameter(z))
+
+    def images(self, problem: Problem, z: Tensor) -> list[Tensor]:
+        """Guesses at the symmetric partners of a solution."""
+        state, parameter = self.observe(problem, z), problem.parameter(z)
+        return [self.pack(problem, g(state), parameter) for g in self.symmetry.actions[1:]]

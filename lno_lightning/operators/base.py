@@ -1,0 +1,78 @@
+"""What every operator offers to training, checkpoints and analysis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Layout
+from lno_lightning.errors import InputError
+from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.systems.base import System
+
+
+class Operator(TimeStepper):
+    """A time-stepper that starts as settings, and becomes usable by `fit` or by `restore`.
+
+    A subclass passes its constructor's arguments on as `settings`, which must be plain values:
+    a checkpoint holds them and the `state_dict`, and nothing else.
+    """
+
+    exact: ClassVar[bool] = False  # it is the system itself, and so has no error of its own
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self.settings = settings
+
+    def build(self, layout: Layout, system: System | None) -> None:
+        """Create the parts that depend on the shape of a state."""
+        self.layout, self.dt = layout, layout.dt
+
+    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        """Learn all that needs no optimiser, on the device of the data. Follows `build`."""
+        raise NotImplementedError
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        """Load a `state_dict`. Follows `build`; buffers take the sizes that the fit chose."""
+        for name, buffer in list(self.named_buffers()):
+            if name in state and state[name].shape != buffer.shape:
+                owner, _, leaf = name.rpartition(".")
+                setattr(self.get_submodule(owner), leaf, torch.empty_like(state[name]))
+        self.load_state_dict(state)
+
+    def members(self) -> Sequence[TimeStepper]:
+        """Independent, poorer fits whose scatter bounds this one's error; none if unknown."""
+        return ()
+
+    def span(self) -> Tensor | None:
+        """A few states whose span holds every output, if there are such."""
+        return None
+
+    def sampled(self, system: System) -> System:
+        """The system, set to record the data that this operator needs."""
+        return system
+
+    def resized(self, teeth: int) -> "Operator":
+        raise InputError("task.teeth needs a local operator; set operator=gap_tooth.")
+
+    def describe(self) -> dict[str, float]:
+        """The choices that the fit made."""
+        return {}
+
+
+def arguments(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, from the `locals()` at its first line."""
+    return {name: value for name, value in scope.items() if name not in ("self", "__class__")}
+
+
+class Fitted(torch.nn.Module):
+    """A module whose annotated tensors are float64 buffers, empty until they are fitted."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name, kind in type(self).__annotations__.items():
+            if kind is Tensor:
+                self.register_buffer(name, torch.zeros(0, dtype=torch.float64, device="cpu"))

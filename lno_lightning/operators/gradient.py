@@ -1,0 +1,152 @@
+"""Operators with a network that an optimiser trains, on top of a linear part in closed form."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Layout, Pairs
+from lno_lightning.errors import InputError, require
+from lno_lightning.names import class_named, name_of
+from lno_lightning.numerics.symmetry import Action, Symmetry
+from lno_lightning.operators.base import Fitted, Operator
+from lno_lightning.operators.branch import Branch, Design
+from lno_lightning.operators.draws import Draws
+from lno_lightning.operators.pod import Coordinates
+from lno_lightning.operators.regression import Regression
+from lno_lightning.operators.samples import Samples
+from lno_lightning.systems.base import System
+
+
+class Sizes(Fitted):
+    """The RMS of each field, (fields, 1, ...), so that a network sees numbers near 1."""
+
+    state: Tensor
+    remainder: Tensor  # what the linear part leaves
+
+
+class GradientOperator(Operator):
+    """The next state is a linear fit, polynomial in the parameter, plus the network's output.
+
+    Over a short step the linear part is nearly everything, so the network need only get the
+    remainder right to a few digits. Subclasses need the settings `degree` and `focus`. This copy
+    of the network is float64; training works on another.
+    """
+
+    network: nn.Module
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        require(settings["degree"] >= -1, "operator.degree must be at least -1.")
+        require(settings["focus"] >= 0, "operator.focus must not be negative.")
+
+    def create_network(self) -> nn.Module:
+        """Maps batches of `network_input` and of the scaled parameter to a state's shape."""
+        raise NotImplementedError
+
+    def network_input(self, state: Tensor) -> Tensor:
+        return (state - self.coordinates.mean) / self.sizes.state
+
+    def finish(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        """Called when the trained weights are in place."""
+
+    def build(self, layout: Layout, system: System | None = None) -> None:
+        super().build(layout, system)
+        self.coordinates, self.linear, self.sizes = Coordinates(), Branch("concatenation"), Sizes()
+
+    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        code = self.coordinates.fit(splits.train, symmetry, pod=self.settings.get("pod", True))
+        draws = Draws(code.mean, seed, 0)
+        samples = Samples.of(splits.train, code, symmetry, 1, draws)
+        design, varying = Design(degree=self.settings["degree"]), code.inverse_width > 0
+        self.linear.draw(code.mean.new_zeros(2, code.rank, 0), varying, design, draws)
+        self.fit_linear(samples, draws)
+        self.usual_speed, typical = samples.usual_speed, splits.train.thinned(2000)
+        remainder = typical.after - self._linear_step(typical.before, typical.parameter)
+        axes = [0, *range(2, remainder.ndim)]
+        for name, values in (("state", typical.before - code.mean), ("remainder", remainder)):
+            size = values.square().mean(axes, keepdim=True).sqrt()[0]
+            setattr(self.sizes, name, size + (size == 0))
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            self.network = cast(self.create_network(), torch.float64).to(code.mean.device).eval()
+
+    def fit_linear(self, samples: Samples, draws: Draws) -> None:
+        if self.settings["degree"] < 0:
+            self.linear.readout = samples.targets.new_zeros(0, samples.targets.shape[1])
+            return
+        fit = Regression(self.linear.features, samples, self.settings["focus"], draws)
+        level = fit.residual or 1e-4
+        self.linear.readout = fit.solve(1e-6 * level**2, 0.1 * level**2)
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        self.coordinates.modes = state["coordinates.modes"]  # its rank sizes the network
+        self.network = cast(self.create_network(), torch.float64).eval()
+        super().restore(state)
+
+    def batch(self, pairs: Pairs, action: Action) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The network's two inputs, its target, and each pair's weight, for an image of pairs."""
+        before, after, code = action(pairs.before), action(pairs.after), self.coordinates
+        target = (after - self._linear_step(before, pairs.parameter)) / self.sizes.remainder
+        speed = code.project(after - before).norm(dim=1) / self.usual_speed
+        weights = (2 / (1 + speed)) ** self.settings["focus"]
+        return self.network_input(before), code.encode_parameter(pairs.parameter), target, weights
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        states = state.reshape(-1, *self.layout.shape)
+        values = parameter.reshape(len(states), -1)
+        remainder = self.network(
+            self.network_input(states), self.coordinates.encode_parameter(values)
+        )
+        return (self._linear_step(states, values) + self.sizes.remainder * remainder).reshape(
+            state.shape
+        )
+
+    def _linear_step(self, state: Tensor, parameter: Tensor) -> Tensor:
+        code = self.coordinates
+        return code.decode(self.linear(code.encode(state), code.encode_parameter(parameter)))
+
+
+class Network(GradientOperator):
+    """A user's `nn.Module`, given as {"_target_": its class or dotted name, **its arguments}.
+
+    Its `forward(state, parameter)` gets (batch, fields, *grid) and (batch, parameters), both
+    scaled to about 1, and returns a tensor like `state`.
+    """
+
+    def __init__(self, module: Mapping[str, Any], degree: int = 3, focus: float = 1.0) -> None:
+        options = dict(module)
+        target = options.pop("_target_", None)
+        require(target, "Set operator.module._target_ to the dotted name of an nn.Module.")
+        by_name = isinstance(target, str)
+        name = target if by_name else name_of(target)
+        super().__init__(module={"_target_": name, **options}, degree=degree, focus=focus)
+        self.factory = partial(class_named(name, nn.Module) if by_name else target, **options)
+
+    def create_network(self) -> nn.Module:
+        try:
+            return self.factory()
+        except TypeError as error:
+            raise InputError(f"operator.module does not fit its class: {error}") from error
+
+    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        super().fit(splits, symmetry, seed)
+        state, parameter, target, _ = self.batch(splits.train[:2], Action())
+        shape = self.network(state, parameter).shape
+        require(
+            shape == target.shape,
+            f"operator.module must return a tensor like its input, {tuple(target.shape)}, "
+            f"not {tuple(shape)}.",
+        )
+
+
+def cast(module: nn.Module, dtype: torch.dtype) -> nn.Module:
+    """Like `module.to(dtype)`, except that complex weights stay complex."""
+    paired = torch.complex128 if dtype == torch.float64 else torch.complex64
+    for tensor in (*module.parameters(), *module.buffers()):
+        if tensor.is_complex() or tensor.is_floating_point():
+            tensor.data = tensor.data.to(paired if tensor.is_complex() else dtype)
+    return module

@@ -1,0 +1,129 @@
+"""RandONet: random features of POD coordinates, with a readout fitted in closed form."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Layout
+from lno_lightning.errors import require
+from lno_lightning.memory import require_memory
+from lno_lightning.numerics.stepper import Tangent, TimeStepper
+from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.operators import trunk
+from lno_lightning.operators.base import Operator, arguments
+from lno_lightning.operators.branch import Branch, Design
+from lno_lightning.operators.directions import Probes
+from lno_lightning.operators.draws import Draws
+from lno_lightning.operators.learning import Learner, Learning
+from lno_lightning.operators.pod import Coordinates
+from lno_lightning.operators.samples import FEW_PAIRS, Samples, copies_for
+from lno_lightning.systems.base import System
+
+
+class Readout(TimeStepper):
+    """One branch between POD coordinates. The members of an ensemble share the coordinates."""
+
+    def __init__(self, coordinates: Coordinates, branch: Branch, dt: float) -> None:
+        super().__init__()
+        self.coordinates, self.branch, self.dt = coordinates, branch, dt
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        code = self.coordinates
+        return code.decode(self.branch(code.encode(state), code.encode_parameter(parameter)))
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        code = self.coordinates
+        jacobian = self.branch.jacobian(code.encode(state), code.encode_parameter(parameter))
+
+        def tangent(d_state: Tensor, d_parameter: Tensor) -> Tensor:
+            change = torch.cat([code.project(d_state), d_parameter * code.inverse_width], -1)
+            return code.expand((change.movedim(0, -2) @ jacobian).movedim(-2, 0))
+
+        return tangent
+
+
+class RandONet(Operator):
+    """A setting left at None is chosen from the data. docs/configuration.md explains each."""
+
+    def __init__(
+        self,
+        branch_width: int | None = None,
+        trunk_width: int = 300,
+        rank: int | None = None,
+        pod: bool = True,
+        embedding: str = "homotopy",
+        solver: str = "ridge",
+        ridge: float | None = None,
+        damping: float = 0.1,
+        bandwidth: float | None = None,
+        parameter_bandwidth: float | None = None,
+        degree: int | None = None,
+        locality: float | None = None,
+        focus: float = 2.0,
+        ensemble: int = 5,
+    ) -> None:
+        super().__init__(**arguments(locals()))
+        require(trunk_width >= 1, "operator.trunk_width must be at least 1.")
+        require(rank is None or rank >= 1, "operator.rank must be at least 1.")
+        self.learning = Learning.of(self.settings)
+
+    def build(self, layout: Layout, system: System | None = None) -> None:
+        super().build(layout, system)
+        self.coordinates = Coordinates()
+        count = 1 + self.learning.ensemble
+        self.branches = nn.ModuleList(Branch(self.learning.embedding) for _ in range(count))
+        self.choices: dict[str, float] = {}
+        self._connect()
+
+    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        code = self.coordinates.fit(
+            splits.train, symmetry, self.settings["rank"], pod=self.settings["pod"]
+        )
+        rows = max(len(splits.train) + len(splits.validation), FEW_PAIRS)
+        require_memory(
+            self.learning.memory(code.rank) + 48 * rows * code.rank,
+            "The fit",
+            "Lower operator.branch_width or operator.rank.",
+        )
+        draws = Draws(code.mean, seed, 0)
+        copies = copies_for(splits.train, symmetry)
+        train = Samples.of(splits.train, code, symmetry, copies, draws)
+        validation = Samples.of(splits.validation, code, symmetry, copies, draws)
+        typical = train.thinned(1000, draws).inputs
+
+        def directions(count: int, draws: Draws) -> Callable[[Design], Tensor]:
+            return Probes(code, self.layout, typical, count, draws).directions
+
+        learner = Learner(self.learning, train, validation, directions, seed)
+        learned = learner.learn(self.layout.fields)
+        self.branches = nn.ModuleList(learned.branches)
+        self.choices = {"rank": code.rank, **learned.choices}
+        self._connect()
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        return self.networks[0](state, parameter)
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        return self.networks[0].linearize(state, parameter)
+
+    def members(self) -> Sequence[TimeStepper]:
+        return self.networks[1:]
+
+    def span(self) -> Tensor:
+        return self.coordinates.span()
+
+    def describe(self) -> dict[str, float]:
+        return self.choices
+
+    def at(self, state: Tensor, points: Tensor) -> Tensor:
+        """A state on the sensors, such as a prediction, at any points (count, dimensions)."""
+        grid = tuple(axis.to(state) for axis in self.layout.grid)
+        points = points.to(state).reshape(-1, len(grid))
+        return trunk.evaluate(state, grid, points, self.settings["trunk_width"])
+
+    def _connect(self) -> None:
+        # A plain list: the parts are registered above, and belong in a checkpoint only once.
+        branches = [branch for branch in self.branches if isinstance(branch, Branch)]
+        self.networks = [Readout(self.coordinates, branch, self.dt) for branch in branches]

@@ -1,0 +1,33 @@
+"""The last callback of a run: it writes and prints what the task found."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from lno_lightning.analysis.task import Task
+from lno_lightning.reporting import dashboard
+from lno_lightning.reporting.figures import draw, save_figure
+from lno_lightning.reporting.results import write_results
+from lno_lightning.reporting.terminal import summarise
+from lno_lightning.training.modules import OperatorModule
+
+
+class Report(Callback):
+    def __init__(self, task: Task, folder: Path, header: Mapping[str, Any]) -> None:
+        self.task, self.folder, self.header = task, folder, header
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, OperatorModule)
+        if not trainer.is_global_zero:
+            return
+        findings = self.task.findings
+        results = write_results(self.folder, findings, {**self.header, "fit": pl_module.model.fit})
+        for name, figure in draw(findings).items():
+            save_figure(figure, self.folder / f"{name}.png")
+        for logger in trainer.loggers:
+            dashboard.publish(logger, findings, results, self.folder)
+        summarise(findings, results, str(self.folder))
+
+    on_test_end = on_fit_end

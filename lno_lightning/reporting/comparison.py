@@ -1,0 +1,50 @@
+"""Differences between what an operator gave and what the simulator gave for the same task."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lno_lightning.analysis.findings import Findings
+from lno_lightning.multiscale.simulation import Simulation
+
+
+def differences(found: Findings, reference: Findings) -> dict[str, Any]:
+    """Each finding against its nearest counterpart, in the order of the findings."""
+    gaps: dict[str, Any] = {}
+    if found.diagram and reference.diagram:
+        gaps["special_points"] = []
+        for point in found.diagram.special_points:
+            others = [p for p in reference.diagram.special_points if p.kind == point.kind]
+            shifts = [point.parameter - other.parameter for other in others]
+            gaps["special_points"].append(min(shifts, key=abs, default=None))
+    if found.steady_states and reference.steady_states:
+        gaps["steady_states"] = []
+        for steady in found.steady_states:
+            other = min(reference.steady_states, key=lambda s: np.abs(s.state - steady.state).max())
+            gaps["steady_states"].append(
+                {
+                    "state": np.abs(steady.state - other.state).max(),
+                    "rates": np.abs(steady.rates[:3] - other.rates[:3]),
+                }
+            )
+    if found.orbits and reference.orbits:
+        gaps["periods"] = [
+            min((orbit.period - other.period for other in reference.orbits), key=abs)
+            for orbit in found.orbits
+        ]
+    if found.simulation and reference.simulation:
+        errors = simulation_errors(found.simulation, reference.simulation)
+        gaps["simulation"] = {name: error.max() for name, error in errors.items()}
+    return gaps
+
+
+def simulation_errors(run: Simulation, reference: Simulation) -> dict[str, NDArray[np.float64]]:
+    """The largest error in u, u_x and u_xx at each time, the last two by differences."""
+    error, errors, grid = run.state - reference.state, {}, run.labels.grid
+    for name in ("u", "u_x", "u_xx"):
+        errors[name] = np.abs(error).reshape(len(error), -1).max(1)
+        if not grid or len(grid[0]) < 3:
+            break
+        error = np.gradient(error, grid[0], axis=-len(grid), edge_order=2)
+    return errors

@@ -1,0 +1,114 @@
+"""A sweep's folder as a table, and as a figure of errors against width and against time."""
+
+import csv
+import io
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from lno_lightning.errors import require
+from lno_lightning.files import atomic_write
+from lno_lightning.reporting.figures import save_figure
+from lno_lightning.reporting.results import read_results, summary
+from lno_lightning.reporting.style import COLOURS, STYLE, literal, panels
+
+Row = dict[str, Any]
+ERRORS = {
+    "fit/test_mse": "mean squared error",
+    "fit/test_l2_median": "median L2 error",
+    "fit/test_max_abs": "largest error",
+}
+
+
+def summarise_sweep(folder: Path) -> list[Row]:
+    """Write sweep.csv and convergence.png into `folder`, and print the table."""
+    paths = sorted(folder.rglob("results.json"), key=lambda p: (len(str(p)), str(p)))
+    require(paths, f"There is no results.json under {folder}. Give the folder of a multirun.")
+    rows = [_row(path, folder) for path in paths]
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerows(
+        [map(_inert, columns), *([_inert(r.get(c, "")) for c in columns] for r in rows)]
+    )
+    with atomic_write(folder / "sweep.csv") as stream:
+        stream.write(text.getvalue().encode())
+    swept = [c for c in columns if _is_setting(c) and len({row.get(c) for row in rows}) > 1]
+    shown = ["job", *swept, "fit/test_mse", "fit/seconds"]
+    shown += [c for c in columns if c.endswith("/parameter")][:3] + ["error"] * ("error" in columns)
+    table = Table(*(Column(Text(name), overflow="fold") for name in shown), box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*(Text(_cell(name, row.get(name, ""))) for name in shown))
+    written = ["sweep.csv"]
+    if fitted := [row for row in rows if {*ERRORS, "fit/branch_width"} <= set(row)]:
+        with rc_context(STYLE):
+            save_figure(_convergence(fitted, swept), folder / "convergence.png")
+        written.append("convergence.png")
+    console = Console(markup=False, highlight=False)
+    console.print(table)
+    console.print(f"Wrote {' and '.join(written)} in {folder}", soft_wrap=True)
+    return rows
+
+
+def _row(path: Path, folder: Path) -> Row:
+    results = read_results(path)
+    settings = dict(item.lstrip("+").partition("=")[::2] for item in results.get("overrides", []))
+    row = {"job": str(path.parent.relative_to(folder)), **settings, **dict(summary(results))}
+    return row | ({"error": results["error"]} if "error" in results else {})
+
+
+def _is_setting(column: str) -> bool:
+    return "/" not in column and column not in ("job", "error")
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        return format(value, ".9g" if name.endswith("/parameter") else ".3g")
+    return str(value)[:40]
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    if not isinstance(value, str) or not value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        return f"'{value}"
+
+
+def _convergence(rows: list[Row], swept: list[str]) -> Figure:
+    """Medians over the seeds, with their range. Any other swept setting gets its own curves."""
+    others = [name for name in swept if name not in ("seed", "operator.branch_width")]
+    series: dict[str, dict[float, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        label = ", ".join(f"{name}={row.get(name)}" for name in others)
+        series[label][row["fit/branch_width"]].append(row)
+    figure, axes = panels(2, size=(4.4, 3.7))
+    for index, (label, by_width) in enumerate(series.items()):
+        widths = sorted(by_width)
+        seconds = [np.median([row["fit/seconds"] for row in by_width[width]]) for width in widths]
+        for (key, name), colour in zip(ERRORS.items(), COLOURS, strict=False):
+            values = [[row[key] for row in by_width[width]] for width in widths]
+            low, middle, high = np.array([np.quantile(x, [0, 0.5, 1]) for x in values]).T
+            style = "os^Dv"[index % 5] + ("-", "--", ":", "-.")[index % 4]
+            text = literal(f"{name}, {label}" if label else name)
+            axes[0].loglog(widths, middle, style, color=colour, markersize=4, label=text)
+            axes[0].fill_between(widths, low, high, color=colour, alpha=0.2, linewidth=0)
+            axes[1].loglog(seconds, middle, style, color=colour, markersize=4)
+    axes[0].set(xlabel="branch width", ylabel="error on the test pairs")
+    axes[1].set(xlabel="time of the fit, seconds")
+    axes[1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes[1].xaxis.set_major_formatter("{x:g}")
+    axes[1].xaxis.set_minor_formatter(NullFormatter())
+    figure.legend(loc="outside upper center", ncols=3 if len(series) == 1 else min(len(series), 2))
+    return figure

@@ -1,0 +1,162 @@
+"""What a system offers: trajectories, a symmetry, and perhaps a simulator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lno_lightning.data.trajectories import Layout, Trajectories
+from lno_lightning.errors import InputError, require
+from lno_lightning.numerics.stepper import Tangent, TimeStepper, complex_step_tangent
+
+
+class AnalyticStepper(TimeStepper):
+    """A simulator that accepts complex states, and so has a fast exact derivative."""
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        return complex_step_tangent(self, state, parameter)
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    symmetry: Sequence[str] = ()
+    parameter_range: Sequence[float] | None = None  # to analyse; by default that of the data
+    parameter_name: str = "parameter"
+
+    horizon: ClassVar[float | None] = None  # where a simulation ends by default
+
+    def __post_init__(self) -> None:
+        bounds = self.parameter_range
+        require(
+            bounds is None or (len(bounds) == 2 and bounds[0] <= bounds[1]),
+            f"system.parameter_range must be [low, high], not {bounds}.",
+        )
+
+    def plain(self) -> "System":
+        """What a model needs to know of the system, without its data or its simulator."""
+        return System(**{field.name: getattr(self, field.name) for field in fields(System)})
+
+    def trajectories(self, seed: int = 0) -> Trajectories:
+        raise NotImplementedError
+
+    def time_stepper(self, scheme: str | None = None) -> TimeStepper | None:
+        """The system's own simulator, if it has one."""
+        return None
+
+    def initial_state(self) -> Tensor | None:
+        """Where a simulation starts by default, on the sensors."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedSystem(System):
+    """A system that makes its own data, in short runs from random initial conditions."""
+
+    parameter_range: Sequence[float]
+    sensors: int
+    dt: float
+    runs: int
+    steps: int  # pairs in a run
+    healing_time: float  # discarded at the start of a run, while fast transients die
+    ripple: float  # size of the random detail in initial conditions
+    margin: float = 0.04  # the data extends this share of the range beyond each end
+    ceiling: float = float("inf")  # a run ends when |u| passes it
+    noise: float = 0.0  # measurement noise, as a share of each field's standard deviation
+
+    fields: ClassVar[int] = 1
+    dimensions: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        least = {"sensors": 6, "runs": 3, "steps": 1, "healing_time": 0, "margin": 0, "noise": 0}
+        for name, bound in least.items():
+            require(getattr(self, name) >= bound, f"system.{name} must be at least {bound}.")
+        require(self.dt > 0, "system.dt must be positive.")
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The walls, along each axis."""
+        raise NotImplementedError
+
+    def schemes(self) -> dict[str, Callable[[], TimeStepper]]:
+        """What builds each simulator, by name. The first makes the data."""
+        raise NotImplementedError
+
+    def initial_conditions(self, rng: np.random.Generator, parameter: np.ndarray) -> np.ndarray:
+        """One state on the sensors for each parameter value."""
+        raise NotImplementedError
+
+    def parameters(self, rng: np.random.Generator) -> np.ndarray:
+        low, high = self.parameter_range
+        return low + (high - low) * rng.uniform(-self.margin, 1 + self.margin, self.runs)
+
+    @property
+    def layout(self) -> Layout:
+        axis = torch.from_numpy(np.linspace(*self.interval, self.sensors))
+        return Layout((axis,) * self.dimensions, self.fields, self.dt)
+
+    def time_stepper(self, scheme: str | None = None) -> TimeStepper:
+        schemes = self.schemes()
+        if scheme is not None and scheme not in schemes:
+            raise InputError(f"operator.scheme must be one of {list(schemes)}, not {scheme!r}.")
+        return schemes[scheme or next(iter(schemes))]()
+
+    def trajectories(self, seed: int = 0) -> Trajectories:
+        rng = np.random.default_rng(seed)
+        parameter = self.parameters(rng)
+        starts = torch.from_numpy(self.initial_conditions(rng, parameter))
+        data = run_bursts(
+            self.time_stepper(),
+            self.layout,
+            starts,
+            torch.from_numpy(parameter)[:, None],
+            steps=self.steps,
+            healing_steps=round(self.healing_time / self.dt),
+            ceiling=self.ceiling,
+        )
+        if self.noise:
+            size = self.noise * data.snapshots.transpose(0, 1).flatten(1).std(1)
+            deviates = torch.from_numpy(rng.standard_normal(data.snapshots.shape))
+            data.snapshots.add_(deviates * size.reshape(-1, *[1] * self.dimensions))
+        return data
+
+
+@torch.no_grad()
+def run_bursts(
+    simulator: TimeStepper,
+    layout: Layout,
+    starts: Tensor,
+    parameter: Tensor,
+    *,
+    steps: int,
+    healing_steps: int,
+    ceiling: float = float("inf"),
+) -> Trajectories:
+    """Record `steps` pairs from each start, after healing. A run ends where it blows up."""
+    runs = starts.new_empty(len(starts), steps + 1, *layout.shape)
+    for rows in torch.arange(len(starts), device=starts.device).split(512):
+        state = simulator.lift(starts[rows])
+        for step in range(-healing_steps, steps + 1):
+            if step >= 0:
+                runs[rows, step] = simulator.observe(state)
+            if step < steps:
+                state = simulator(state, parameter[rows])
+    peaks = torch.maximum(runs.flatten(2).amax(2), -runs.flatten(2).amin(2))
+    alive = (peaks < ceiling).cumprod(1).bool()
+    kept = alive.sum(1) >= 2
+    require(kept.any(), "Every simulated run blew up; lower system.healing_time or the amplitudes.")
+    return Trajectories(layout, runs[alive & kept[:, None]], alive.sum(1)[kept], parameter[kept])
+
+
+def random_series(
+    rng: np.random.Generator, basis: np.ndarray, count: int, decay: float, spread: float = 30.0
+) -> np.ndarray:
+    """Random sums of the rows of `basis`; the k-th has a weight of about k^-decay.
+
+    Their sizes span a factor of `spread`, so that both small and large amplitudes are met.
+    """
+    weights = rng.standard_normal((count, len(basis))) * np.arange(1.0, len(basis) + 1) ** -decay
+    return np.tensordot(weights * spread ** -rng.uniform(size=(count, 1)), basis, 1)

@@ -1,0 +1,62 @@
+"""A user's own trajectories, with a simulator if they have one."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from lno_lightning.data.readers import load_trajectories
+from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.errors import require
+from lno_lightning.numerics.function import FunctionStepper
+from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.systems.base import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileSystem(System):
+    """The settings before `simulator` are those of `load_trajectories`."""
+
+    path: str | None = None
+    dt: float | None = None
+    variables: Mapping[str, Any] = field(default_factory=dict)
+    axes: Sequence[str] | None = None
+    parameter: float | None = None
+    simulator: Any = None  # a time-stepper, or a function step(u, p) over the data's dt
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.path, "Set system.path to a file, a folder or a glob.")
+        require(
+            self.simulator is None or callable(self.simulator),
+            "system.simulator must be a time-stepper or a function step(u, p). For a function, "
+            "add +system.simulator._partial_=true beside its _target_.",
+        )
+
+    @cached_property
+    def data(self) -> Trajectories:
+        return load_trajectories(
+            str(self.path),
+            dt=self.dt,
+            variables={role: name for role, name in self.variables.items() if name is not None},
+            axes=self.axes,
+            parameter=self.parameter,
+        )
+
+    def trajectories(self, seed: int = 0) -> Trajectories:
+        return self.data
+
+    def time_stepper(self, scheme: str | None = None) -> TimeStepper | None:
+        if self.simulator is None:
+            return None
+        return as_simulator(self.simulator, self.data.layout.dt)
+
+
+def as_simulator(simulator: TimeStepper | Callable[..., Any], dt: float) -> TimeStepper:
+    if not isinstance(simulator, TimeStepper):
+        return FunctionStepper(simulator, dt, squeeze=True)
+    require(
+        abs(simulator.dt - dt) <= 1e-6 * dt,
+        f"The simulator's dt is {simulator.dt:g}, but the data's is {dt:g}; they must agree.",
+    )
+    return simulator

@@ -1,0 +1,154 @@
+"""The LightningModule of operators that are trained by gradient descent."""
+
+import inspect
+import math
+import time
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Pairs
+from lno_lightning.errors import ConvergenceError, require
+from lno_lightning.numerics.symmetry import Action
+from lno_lightning.operators.gradient import GradientOperator, cast
+from lno_lightning.training.model import Model
+from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
+from lno_lightning.training.quiet import quiet_lightning
+
+FORMAT = 1  # of the state that training resumes from
+EPOCHS = 150
+_DTYPES = {"64-true": torch.float64, "bf16-true": torch.bfloat16, "16-true": torch.float16}
+_ADAM = partial(torch.optim.Adam, lr=3e-3)
+_ONE_CYCLE = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=3e-3, pct_start=0.1)
+
+
+class GradientModule(OperatorModule):
+    """Trains a copy of the operator's network, and hands back the best weights by validation.
+
+    `scheduler` steps once a batch, and is told the number of batches if it has an argument
+    `total_steps` or `T_max` left open.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        splits: Splits,
+        seed: int = 0,
+        batch_size: int = 256,
+        optimizer: Callable[..., Any] = _ADAM,
+        scheduler: Callable[..., Any] | None = _ONE_CYCLE,
+    ) -> None:
+        super().__init__(model, splits, seed)
+        require(batch_size >= 1, "training.batch_size must be at least 1.")
+        self.batch_size, self.make_optimizer, self.make_scheduler = batch_size, optimizer, scheduler
+        self.best_loss, self.best_state = math.inf, dict[str, Tensor]()
+        # Resuming refits the linear part, which must therefore see the same data.
+        self.fingerprint = [seed, len(splits.train), float(splits.train[:100].before.sum())]
+
+    @property
+    def operator(self) -> GradientOperator:
+        assert isinstance(self.model.operator, GradientOperator)
+        return self.model.operator
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self.working_dtype = _DTYPES.get(str(self.trainer.precision), torch.float32)
+        self.network = cast(deepcopy(self.operator.network), self.working_dtype).train()
+        self.started = time.perf_counter()
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.make_optimizer(self.network.parameters())
+        if self.make_scheduler is None:
+            return optimizer
+        accepted = inspect.signature(self.make_scheduler).parameters
+        length = {
+            name: max(int(self.trainer.estimated_stepping_batches), 20)
+            for name in ("total_steps", "T_max")
+            if name in accepted and accepted[name].default in (None, inspect.Parameter.empty)
+        }
+        schedule = {"scheduler": self.make_scheduler(optimizer, **length), "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def training_step(self, rows: Tensor) -> Tensor:
+        assert self.splits is not None
+        actions = self.model.symmetry.actions
+        loss = self._loss(self.splits.train[rows], actions[self.global_step % len(actions)])
+        if (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:
+            self.log("train_loss", loss, batch_size=len(rows))
+        return loss
+
+    def validation_step(self, rows: Tensor) -> None:
+        assert self.splits is not None
+        loss = self._loss(self.splits.validation[rows], Action())
+        self.log("validation_loss", loss, batch_size=len(rows), sync_dist=True, prog_bar=True)
+
+    def on_validation_end(self) -> None:
+        loss = float(self.trainer.callback_metrics.get("validation_loss", math.inf))
+        if loss < self.best_loss and not self.trainer.sanity_checking:
+            self.best_loss, self.best_state = loss, deepcopy(self.network.state_dict())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["lno"] = {
+            "format": FORMAT,
+            "fingerprint": self.fingerprint,
+            "best": [self.best_loss, self.best_state],
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        ours = checkpoint.get("lno", {})
+        require(ours, "resume= needs the resume.ckpt of a run; a model.ckpt goes to checkpoint=.")
+        require(ours["format"] <= FORMAT, "resume= names a newer format. Upgrade lno_lightning.")
+        shapes = [
+            {name: value.shape for name, value in state.items()}
+            for state in (checkpoint["state_dict"], self.state_dict())
+        ]
+        require(
+            all(map(math.isclose, ours["fingerprint"], self.fingerprint))
+            and shapes[0] == shapes[1],
+            "resume= belongs to other data or another network. Repeat that run's overrides.",
+        )
+        self.best_loss, self.best_state = ours["best"]
+
+    @torch.no_grad()
+    def conclude(self) -> None:
+        assert self.splits is not None
+        state = self.best_state or self.network.state_dict()
+        if not all(value.isfinite().all() for value in state.values()):
+            raise ConvergenceError("Training diverged. Lower training.optimizer.lr.")
+        self.operator.network.load_state_dict(state)
+        self.operator.finish(self.splits, self.model.symmetry, self.seed)
+        self.model.fit["seconds"] += time.perf_counter() - self.started
+        super().conclude()
+
+    def _loss(self, pairs: Pairs, action: Action) -> Tensor:
+        with torch.no_grad():
+            batch = self.operator.batch(pairs, action)
+        state, parameter, target, weights = (part.to(self.working_dtype) for part in batch)
+        misses = (self.network(state, parameter) - target).square().flatten(1).mean(1)
+        return (weights**2 * misses).mean()
+
+
+def descend(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
+    """Train on the device of the data, with the default settings and with no files written."""
+    module, device = GradientModule(model, splits, seed), splits.train.snapshots.device
+    with quiet_lightning(), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=1 if device.index is None else [device.index],
+            max_epochs=EPOCHS if epochs is None else epochs,
+            check_val_every_n_epoch=5,
+            num_sanity_val_steps=0,
+            callbacks=[SaveModel(None)],
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+        )
+        trainer.fit(module, PairData(splits, module.batch_size))

@@ -39,7 +39,7 @@ def main(config: DictConfig) -> float | None:
     try:
         return Job(config, Path(launch.runtime.output_dir), list(launch.overrides.task)).run()
     except Exception as error:
-        if (known := _known_cause(error)) is None:
+        if (known := _known(error)) is None:
             raise
         if launch.mode == RunMode.RUN:
             _fail(known)
@@ -61,7 +61,7 @@ def run() -> None:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
     except Exception as error:
-        if (known := _known_cause(error)) is None:
+        if (known := _known(error)) is None:
             raise
         _fail(known)
 
@@ -79,12 +79,9 @@ def _table(arguments: list[str]) -> None:
     summarise_sweep(Path(arguments[0]))
 
 
-def _known_cause(error: BaseException) -> LnoError | None:
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, LnoError):
-            return type(cause)(str(cause))
-        cause = cause.__cause__
+def _known(error: BaseException) -> LnoError | None:
+    if isinstance(error, LnoError):
+        return error
     if isinstance(error, HydraException | OmegaConfBaseException):
         message = str(error).split("\nConfig search path")[0].split("\nTo append")[0].strip()
         return InputError(

@@ -6,6 +6,7 @@ import typing
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
@@ -15,7 +16,12 @@ from lno_lightning.errors import InputError, require
 def build(node: DictConfig, name: str, **extra: Any) -> Any:
     """The object that the config's entry `name` describes."""
     check_types(OmegaConf.to_container(node, resolve=True, throw_on_missing=True), name)
-    return instantiate(node, _convert_="all", **extra)
+    try:
+        return instantiate(node, _convert_="all", **extra)
+    except InstantiationException as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        raise InputError(f"The settings in {name} are not usable. {error}") from error
 
 
 def check_types(node: Any, path: str) -> None:

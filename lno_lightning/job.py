@@ -51,8 +51,8 @@ class Job:
 
     def run(self) -> float | None:
         """Returns the config's `metric`, on rank zero."""
-        logging.getLogger("lno_lightning").setLevel(logging.INFO if _first() else logging.ERROR)
-        failed = True
+        package, failed = logging.getLogger("lno_lightning"), True
+        package.setLevel(logging.INFO if _first() else logging.ERROR)
         try:
             with quiet_lightning():
                 seed_everything(self.config.seed, verbose=False)
@@ -68,6 +68,7 @@ class Job:
             self._record(error)
             raise
         finally:
+            package.setLevel(logging.NOTSET)
             if self.logger is not None and _first():
                 dashboard.close(self.logger, self.folder / "model.ckpt", failed)
         return metric
@@ -80,7 +81,8 @@ class Job:
         if config.resume is not None:
             require(
                 descends and not refinement.rounds,
-                "resume= continues gradient training, with refine.rounds=0. To analyse a model, use checkpoint=.",
+                "resume= continues gradient training, with refine.rounds=0. To analyse a model, "
+                "use checkpoint=.",
             )
             require(
                 Path(config.resume).is_file(), f"There is no file {config.resume}. Check resume=."
@@ -121,8 +123,7 @@ class Job:
         model, splits = load(self.config.checkpoint), None
         if "system" in self.given:
             system = model.operator.sampled(build(self.config.system, "system"))
-            kept = {"symmetry": model.system.symmetry}
-            model = replace(model, system=replace(system, **kept))
+            model = replace(model, system=replace(system, symmetry=model.system.symmetry))
             if isinstance(self.task, Evaluate):
                 splits = self._splits(system)
                 require(

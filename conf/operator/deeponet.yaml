@@ -1,13 +1,15 @@
+# @package _global_
 defaults:
   - override /training: gradient
-_target_: lno_lightning.operators.deeponet.DeepONet
-branch_width: 128
-trunk_width: 64
-depth: 3
-basis: 64
-embedding: homotopy  # or concatenation
-pod: true
-dense: true
-degree: 4
-focus: 1.0
-closing_fit: true
+operator:
+  _target_: lno_lightning.operators.deeponet.DeepONet
+  branch_width: 128
+  trunk_width: 64
+  depth: 3
+  basis: 64
+  embedding: homotopy  # or concatenation
+  pod: true
+  dense: true
+  degree: 4
+  focus: 1.0
+  closing_fit: true

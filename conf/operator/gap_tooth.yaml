@@ -7,4 +7,5 @@ dt: 1e-4
 branch_width: 300
 ridge: null
 damping: 0.1
+focus: 3.0
 ensemble: 5

@@ -1,9 +1,11 @@
+# @package _global_
 # python train.py operator=network operator.module._target_=my.Net +operator.module.width=16
 defaults:
   - override /training: gradient
-_target_: lno_lightning.operators.gradient.Network
-_recursive_: false
-module:
-  _target_: null
-degree: 3
-focus: 1.0
+operator:
+  _target_: lno_lightning.operators.gradient.Network
+  _recursive_: false
+  module:
+    _target_: null
+  degree: 3
+  focus: 1.0

@@ -12,5 +12,5 @@ bandwidth: null
 parameter_bandwidth: null
 degree: null
 locality: null
-focus: 2.0
+focus: null
 ensemble: 5  # 0 gives no error estimate

@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -94,12 +95,13 @@ State = float | str | Sequence[float] | Sequence[Sequence[float]] | None
 def read_state(value: State, subject: Subject, name: str) -> Tensor | None:
     if value is None:
         return None
+    source: Any = value
     try:
         if isinstance(value, str):
             require(Path(value).is_file(), f"{name} names {value}, and there is no such file.")
             stored = np.load(value, allow_pickle=False)
-            value = stored["state"] if isinstance(stored, np.lib.npyio.NpzFile) else stored
-        values = torch.from_numpy(np.array(value, dtype=np.float64))
+            source = stored["state"] if isinstance(stored, np.lib.npyio.NpzFile) else stored
+        values = torch.from_numpy(np.array(source, dtype=np.float64))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

@@ -90,7 +90,7 @@ class Projector:
     ) -> Iterator[tuple[float, Tensor]]:
         # Multipliers beyond the leading ones are unknown, so all below them are assumed present.
         below = np.linspace(0, min(1.0, float(np.abs(self.multipliers).min())), 200)
-        modes = np.concatenate([self.multipliers, below, below.clip(0, 1) ** 0.1])
+        modes = np.concatenate([self.multipliers, below, below**0.1]).astype(np.complex128)
         limits = [self._longest_step(modes, level) for level in range(self.depth)]
         shortest = (self.settings.burst + 1) * self.tower[0].dt
         time, wanted, peak = 0.0, 2 * shortest, float((state / scale).abs().max())

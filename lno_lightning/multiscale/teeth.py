@@ -64,7 +64,7 @@ class Teeth:
         return basis[self.points : self.period] @ np.linalg.pinv(known)
 
     def neighbours(self, means: Tensor) -> Tensor:
-        """The means of each tooth's two nearest teeth, (..., count, 2). An end's lie to one side."""
+        """The means of each tooth's two nearest teeth, (..., count, 2); one-sided at the ends."""
         first = torch.cat([means[..., 1:2], means[..., :-2], means[..., -2:-1]], -1)
         second = torch.cat([means[..., 2:3], means[..., 2:], means[..., -3:-2]], -1)
         return torch.stack([first, second], -1)

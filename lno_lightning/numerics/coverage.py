@@ -10,6 +10,9 @@ from lno_lightning.numerics.krylov import gaussian
 from lno_lightning.numerics.symmetry import Symmetry
 
 LANDMARKS = 512
+# A fit of a local law holds well beyond the states that it saw, so distance alone ends a search
+# only far out. Lengths are RMS differences over the half-range of each field.
+LEAST_RADIUS, FAR = 0.08, 0.7
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Coverage:
         chosen, covering = spread_out(whole._scaled(states, parameter), LANDMARKS)
         thin = cls(states[chosen], parameter[chosen], amplitude, bounds, whole.radius)
         usual = float(thin.distance(*unseen, symmetry).quantile(0.95))
-        radius = states.new_tensor(max(covering, usual, 1e-3))
+        radius = states.new_tensor(max(covering, usual, LEAST_RADIUS))
         return cls(thin.landmarks, thin.parameter, amplitude, bounds, radius)
 
     @property
@@ -65,7 +68,9 @@ class Coverage:
         low, high = self.bounds
         slack = 0.02 * (high - low) + 1e-6 * high.abs() + 1e-300
         outside = float((torch.maximum(low - parameter, parameter - high) / slack).max())
-        far = float(self.distance(state[None], parameter[None], symmetry) / (1.5 * self.radius))
+        distance = float(self.distance(state[None], parameter[None], symmetry))
+        edge = 1.5 * float(self.radius)
+        far = min(distance / edge, 1 + max(distance - edge, 0.0) / max(edge, FAR - edge))
         return max(far, outside, self.overshoot(state))
 
     def _scaled(self, states: Tensor, parameter: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Solving for the places where a multiplier crosses the unit circle."""
 
+import cmath
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
@@ -81,7 +82,7 @@ def relocate(problem: Problem, crossing: Crossing, reach: float) -> Crossing | N
 
 
 def _alike(first: complex, second: complex) -> bool:
-    return abs(abs(np.angle(first)) - abs(np.angle(second))) <= 1e-8
+    return abs(abs(cmath.phase(first)) - abs(cmath.phase(second))) <= 1e-8
 
 
 def _growth(point: Point, place: int) -> float:

@@ -68,7 +68,7 @@ class Diagram:
             error = "" if point.uncertainty is None else f" ± {point.uncertainty:.1e}"
             verdict = "trusted" if point.trusted else f"not trusted: {point.doubt}"
             value = f"{self.labels.parameter} = {point.parameter:.9g}{error}"
-            lines.append(f"  {point.kind:<16}{value:<32}{verdict}")
+            lines.append(f"  {point.kind:<16}{value:<34} {verdict}")
         return "\n".join(lines)
 
 
@@ -130,9 +130,12 @@ def _special(event: Crossing | Junction, jury: Jury) -> SpecialPoint:
     if not jury.members:
         return replace(point, doubt=doubt)
     # A member that lacks the point has it at least as far off as it was sought.
-    deviations = [jury.problem.parameter(z) - point.parameter for z in found]
+    ratio = jury.subject.error_ratio
+    deviations = [ratio * (jury.problem.parameter(z) - point.parameter) for z in found]
     deviations += [REACH * jury.problem.parameter_scale] * (len(jury.members) - len(found))
-    return replace(point, uncertainty=float(scatter(deviations)), doubt=doubt)
+    # No point is located more finely than the solvers' tolerance and rounding allow.
+    floor = 10 * max(jury.problem.solver.tolerance, 1e-10) * jury.problem.parameter_scale
+    return replace(point, uncertainty=max(float(scatter(deviations)), floor), doubt=doubt)
 
 
 def _on_member(event: Crossing | Junction, member: Problem) -> Tensor | None:

@@ -19,7 +19,7 @@ def stencil(steps: float) -> tuple[int, list[float], list[float]]:
     basis = np.linalg.inv(polynomial.polyvander(np.arange(NODES) - NODES // 2, NODES - 1))
     at = steps - first - NODES // 2
     slopes = polynomial.polyval(at, polynomial.polyder(basis))
-    return first, polynomial.polyval(at, basis).tolist(), slopes.tolist()
+    return first, np.ravel(polynomial.polyval(at, basis)).tolist(), np.ravel(slopes).tolist()
 
 
 def combine(weights: Iterable[float], states: Iterable[Tensor]) -> Tensor:

@@ -167,15 +167,28 @@ def _critical_modes(problem: Problem, seed: Point) -> Tensor:
 
 def _multiple_junction(problem: Problem, seed: Point, modes: Tensor) -> Junction | None:
     """With several critical modes the arms are searched for, in many directions of the kernel."""
-    weights = gaussian(modes, 16 * len(modes), len(modes))
+    weights = gaussian(modes, 6 * len(modes), len(modes))
     if len(modes) <= 3:
         lattice = [row for row in product((0, 1, -1), repeat=len(modes)) if any(row)]
-        weights = torch.cat([modes.new_tensor(lattice), weights])
+        weights = torch.cat([modes.new_tensor(lattice), weights, -weights])
     sideways = torch.nn.functional.pad(weights @ modes, (0, 1))
-    directions = torch.cat([seed.tangent[None], problem.parameter_axis[None], sideways])
-    directions = directions / directions.norm(dim=1, keepdim=True)
-    arms = _arms(problem, seed.z, torch.cat([directions, -directions]), 2 * RADIUS)
+    tilted = [_tilted(problem, seed.z, row / row.norm(), 2 * RADIUS) for row in sideways]
+    along = torch.stack([seed.tangent, problem.parameter_axis])
+    arms = _arms(problem, seed.z, torch.cat([along, -along, torch.stack(tilted)]), 2 * RADIUS)
     return Junction(seed, 2 * RADIUS, arms, None) if len(arms) > 2 else None
+
+
+def _tilted(problem: Problem, centre: Tensor, mode: Tensor, radius: float) -> Tensor:
+    """`mode`, tilted toward the parameter at which the residual along it vanishes.
+
+    At the centre's own parameter the other critical modes would make Newton singular.
+    """
+    here, there = (
+        float(problem.residual(centre + radius * direction) @ mode[:-1])
+        for direction in (mode, mode + problem.parameter_axis)
+    )
+    direction = mode + (here / (here - there) if here != there else 0.0) * problem.parameter_axis
+    return direction / direction.norm()
 
 
 def _arms(problem: Problem, centre: Tensor, directions: Tensor, radius: float) -> list[Point]:
@@ -184,7 +197,10 @@ def _arms(problem: Problem, centre: Tensor, directions: Tensor, radius: float) -
         # The second pass moves the solution onto the sphere, so that copies coincide.
         for _ in range(2):
             root = problem.correct(
-                centre + radius * direction, direction, tolerance=0.0, patient=True
+                centre + radius * direction,
+                direction,
+                tolerance=problem.tolerance / 1000,
+                patient=True,
             )
             distance = float((root.value - centre).norm())
             if not (solved := root.residual <= problem.tolerance or root.converged):

@@ -121,7 +121,7 @@ def describe(
         states.numpy(force=True),
         multipliers,
         unstable,
-        float(scatter(periods)) if periods else None,
+        subject.error_ratio * float(scatter(periods)) if periods else None,
         doubt,
         subject.labels,
     )

@@ -39,7 +39,8 @@ def find_orbits(
     """The orbits at one parameter value. `auto` tries Hopf points if simulation finds none."""
     check_origin(origin)
     value, problem = subject.parameter_or_only(parameter), subject.problem(solver)
-    settings, found = settings or OrbitSearch(), []
+    settings = settings or OrbitSearch()
+    found: list[PeriodicOrbit] = []
     searches = [] if origin == "hopf" else [_from_simulation]
     if origin == "hopf" or (origin == "auto" and subject.bounds[0] < subject.bounds[1]):
         searches.append(_from_hopf_points)
@@ -82,7 +83,8 @@ def follow_orbits(
     settings: OrbitSearch | None = None,
 ) -> list[OrbitBranch]:
     """The branch of orbits from each Hopf point. Ctrl-C keeps what has been found."""
-    problem, branches = subject.problem(solver), []
+    problem = subject.problem(solver)
+    branches: list[OrbitBranch] = []
     for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
         walk, orbits = OrbitWalk(subject, problem, hopf, settings or OrbitSearch()), []
         try:

@@ -56,7 +56,7 @@ class Spectrum:
 
     @property
     def rates(self) -> NDArray[np.complex128]:
-        return (self.growth + 1j * np.angle(self.multipliers)) / self.dt
+        return np.asarray(self.growth + 1j * np.angle(self.multipliers), complex) / self.dt
 
     @cached_property
     def unstable(self) -> int:

@@ -11,6 +11,15 @@ from lno_lightning.numerics.problem import Jacobian, Problem
 SAME = 1e-3  # solutions closer than this, in scaled units, are one
 
 
+def root_from(problem: Problem, guess: Tensor) -> Root:
+    """Newton at a fixed parameter. A guess where the Jacobian is singular is nudged."""
+    root = problem.correct(guess, problem.parameter_axis, patient=True)
+    if root.status == "stalled" and root.iterations == 0:
+        moved = guess + 0.1 * _smooth_direction(problem, guess)
+        return problem.correct(moved, problem.parameter_axis, patient=True)
+    return root
+
+
 def deflated_root(problem: Problem, guess: Tensor, known: Sequence[Tensor]) -> Root:
     """Newton on m(z)·F(z), where m = Π (1 + 1/|z - zᵢ|²) repels it from the `known` roots.
 

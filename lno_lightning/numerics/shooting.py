@@ -70,7 +70,7 @@ class Shooting:
     def correct(
         self, guess: Tensor, normal: Tensor, iterations: int, tolerance: float = 1e-9
     ) -> Root:
-        """The orbit on the two hyperplanes through `guess`. A Jacobian serves while it does well."""
+        """The orbit on the two hyperplanes through `guess`. A Jacobian is kept while it works."""
         kept: list[tuple[Linearization, float]] = []
 
         def solve(x: Tensor, residual: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from lno_lightning.errors import ConvergenceError
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
-from lno_lightning.numerics.search import deflate, is_new
+from lno_lightning.numerics.search import deflate, is_new, root_from
 from lno_lightning.numerics.subject import STOP, Labels, Subject
-from lno_lightning.numerics.trust import Jury
+from lno_lightning.numerics.trust import OUTSIDE, Jury
 from lno_lightning.progress import progress
 
 STARTS = 40
@@ -43,12 +43,12 @@ def find_steady_states(
 ) -> list[SteadyState]:
     """The states reached from `guess`, or else from the data and by deflation; stable first."""
     value, problem = subject.parameter_or_only(parameter), subject.problem(solver)
+    jury, found = Jury(subject, problem), []
     if guess is None:
-        roots = _from_data(subject, problem, value)
+        roots = _from_data(jury, value)
     else:
         roots = _from_guesses(subject, problem, value, subject.as_states(guess))
     problem.check_derivative(roots[0])
-    jury, found = Jury(subject, problem), []
     for z in roots:
         spectrum = Jacobian(problem, z).spectrum(full=full_spectrum)
         verdict = jury.verdict(z, problem.parameter_axis, spectrum)
@@ -69,7 +69,8 @@ def find_steady_states(
     return sorted(found, key=lambda s: (s.unstable, -float(s.state.mean().round(9))))
 
 
-def _from_data(subject: Subject, problem: Problem, value: float) -> list[Tensor]:
+def _from_data(jury: Jury, value: float) -> list[Tensor]:
+    subject, problem = jury.subject, jury.problem
     starts = subject.starts(problem, STARTS, near=value)
     roots: list[Tensor] = []
 
@@ -78,7 +79,7 @@ def _from_data(subject: Subject, problem: Problem, value: float) -> list[Tensor]
 
     def attempts(guesses: list[Tensor]) -> Iterator[Tensor]:
         for guess in guesses:
-            root = problem.correct(guess, problem.parameter_axis, patient=True)
+            root = root_from(problem, guess)
             if root.converged and is_new(root.value, roots) and admissible(root.value):
                 roots.append(root.value)
                 yield root.value
@@ -90,6 +91,7 @@ def _from_data(subject: Subject, problem: Problem, value: float) -> list[Tensor]
         roots += deflate(problem, starts[:6], roots, admissible)
         for root in roots:  # grows while it is walked
             list(attempts(subject.images(problem, root)))
+    roots = [z for z in roots if jury.doubt_in_principle(z) != OUTSIDE or jury.plausible(z)]
     if not roots:
         low, high = subject.bounds
         where = "" if low <= value <= high else f", which is outside the range [{low:g}, {high:g}]"
@@ -107,7 +109,7 @@ def _from_guesses(
     roots: list[Tensor] = []
     for guess in guesses:
         z = subject.pack(problem, guess, value)
-        root = problem.correct(z, problem.parameter_axis, patient=True)
+        root = root_from(problem, z)
         failure = root.message
         if root.converged and not subject.exact and subject.excess_at(problem, root.value) > STOP:
             failure = "Newton ended far outside the data, where the operator means nothing"

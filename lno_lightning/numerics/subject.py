@@ -36,6 +36,7 @@ class Subject:
     examples: Tensor | None = None  # states of the data, from which searches start
     example_parameter: Tensor | None = None  # (examples,)
     members: Sequence[TimeStepper] = ()
+    error_ratio: float = 1.0  # the stepper's own error, over the scatter of its members
     exact: bool = False  # the stepper is the system itself, so its answers need no members
     excess: Callable[[Tensor, float], float] = lambda state, parameter: 0.0  # see `Coverage`
     symmetry: Symmetry = field(default_factory=Symmetry)
@@ -73,7 +74,7 @@ class Subject:
         if values.ndim == 0:
             values = values.expand(shape)
         require(
-            values.numel() % shape.numel() == 0 and values.shape[-1:] == shape[-1:],
+            values.numel() % shape.numel() == 0 and (not shape or values.shape[-1:] == shape[-1:]),
             f"{name} has shape {tuple(values.shape)}, but a state has shape {tuple(shape)}.",
         )
         require(values.isfinite().all(), f"{name} holds NaN or infinite values.")
@@ -83,6 +84,7 @@ class Subject:
         """Guesses from the data: its slowest state, then slow ones far from one another.
 
         With `near`, all are moved to that parameter value, from the examples closest to it.
+        The data's main modes follow, at full size: patterns often look like them.
         """
         if self.examples is None or self.example_parameter is None:
             return []
@@ -94,11 +96,24 @@ class Subject:
             examples = examples[gaps <= gaps.quantile(0.35)]
             values = values.new_full((len(examples),), near)
         states = self.stepper.lift(examples)
-        change = (self.stepper(states, values[:, None]) - states).flatten(1) / problem.unit
+        flat = states.reshape(len(states), -1) / problem.unit
+        change = self.stepper(states, values[:, None]).reshape(flat.shape) / problem.unit - flat
         order = change.norm(dim=1).nan_to_num(torch.inf).argsort()[: max(count, len(states) // 2)]
-        points = torch.cat([states.flatten(1) / problem.unit, values[:, None]], 1)[order]
+        points = torch.cat([flat, values[:, None]], 1)[order]
         points[:, -1] /= problem.parameter_scale
-        return list(points[spread_out(points - points[0], count)[0]])
+        chosen = points[spread_out(points - points[0], count)[0]]
+        patterns = self._patterns(problem, examples, count // 8)
+        places = chosen[torch.arange(len(patterns), device=chosen.device) % len(chosen), -1:]
+        return [*chosen, *torch.cat([patterns, places], 1)]
+
+    def _patterns(self, problem: Problem, examples: Tensor, count: int) -> Tensor:
+        """The mean, and the mean plus and minus each main mode. Each mode has a pure symmetry."""
+        images = self.stepper.lift(self.symmetry.images(examples[:256]).flatten(0, 1))
+        flat = images.reshape(len(images), -1) / problem.unit
+        centre = flat.mean(0)
+        _, sizes, modes = torch.linalg.svd(flat - centre, full_matrices=False)
+        modes = 0.45 * modes[sizes > 1e-3 * sizes[0] + 1e-12][:count]
+        return centre + torch.cat([modes, -modes, 0 * modes[:1]])
 
     def pack(self, problem: Problem, state: Tensor, parameter: float) -> Tensor:
         return problem.pack(self.stepper.lift(state), parameter)

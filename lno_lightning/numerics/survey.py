@@ -2,7 +2,6 @@
 
 import logging
 
-import numpy as np
 from torch import Tensor
 
 from lno_lightning.errors import ConvergenceError, require
@@ -10,7 +9,7 @@ from lno_lightning.numerics.atlas import Atlas
 from lno_lightning.numerics.continuation import Continuation
 from lno_lightning.numerics.diagram import Diagram, judge
 from lno_lightning.numerics.problem import Solver
-from lno_lightning.numerics.search import deflate
+from lno_lightning.numerics.search import deflate, root_from
 from lno_lightning.numerics.subject import STOP, Subject
 from lno_lightning.numerics.trust import OUTSIDE, Jury
 from lno_lightning.progress import progress
@@ -88,7 +87,8 @@ class _Survey:
         for start in starts:
             self._solve(start)
         for z in self.doubtful if not self.atlas.curves else ():
-            self.atlas.explore(z)
+            if self.jury.doubt_in_principle(z) != OUTSIDE:
+                self.atlas.explore(z)
         for value in slices:
             scaled = value / self.problem.parameter_scale
             known = list(self.atlas.at(scaled))
@@ -98,18 +98,16 @@ class _Survey:
                 self._explore(z)
 
     def _solve(self, start: Tensor) -> None:
-        root = self.problem.correct(start, self.problem.parameter_axis, patient=True)
+        root = root_from(self.problem, start)
         if root.converged and self.atlas.admissible(root.value):
             self._explore(root.value)
 
     def _explore(self, z: Tensor) -> None:
-        """A learned operator has roots that the system lacks. They start no branch."""
         if self.atlas.knows(z):
             return
         if not self.atlas.curves:
             self.problem.check_derivative(z)
-        votes = [s is not None for s in self.jury.solutions(z, self.problem.parameter_axis)]
-        if self.jury.doubt_in_principle(z) == OUTSIDE or (votes and np.mean(votes) < 0.5):
+        if not self.jury.plausible(z):
             self.doubtful.append(z)
             return
         self.atlas.explore(z)

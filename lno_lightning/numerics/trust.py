@@ -57,6 +57,13 @@ class Jury:
             found.append(root.value if near else None)
         return found
 
+    def plausible(self, z: Tensor) -> bool:
+        """A learned operator has roots that the system lacks. Most members lack them too."""
+        if not self.members:
+            return self.doubt_in_principle(z) != OUTSIDE
+        found = self.solutions(z, self.problem.parameter_axis)
+        return 2 * sum(solution is not None for solution in found) > len(found)
+
     def verdict(self, z: Tensor, normal: Tensor, spectrum: Spectrum) -> Verdict:
         doubt = self.doubt_in_principle(z)
         if not self.members:
@@ -78,7 +85,8 @@ class Jury:
             doubt = doubt or STABILITY
         states = self.subject.observe(self.problem, torch.stack([z, *points]))
         band = (states[1:] - states[0]).square().mean(0).sqrt()
-        return Verdict(doubt, scatter(deviations), band)
+        ratio = self.subject.error_ratio
+        return Verdict(doubt, ratio * scatter(deviations), ratio * band)
 
 
 def _deviations(spectrum: Spectrum, other: Spectrum) -> NDArray[np.complex128]:

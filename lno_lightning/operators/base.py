@@ -23,9 +23,13 @@ class Operator(TimeStepper):
 
     exact: ClassVar[bool] = False  # it is the system itself, and so has no error of its own
 
+    sigmoids = 300  # of the random trunk that extends its states beyond the sensors
+    error_ratio: Tensor  # its own error, over the scatter of its members
+
     def __init__(self, **settings: Any) -> None:
         super().__init__()
         self.settings = settings
+        self.register_buffer("error_ratio", torch.ones((), dtype=torch.float64, device="cpu"))
 
     def build(self, layout: Layout, system: System | None) -> None:
         """Create the parts that depend on the shape of a state."""

@@ -18,11 +18,12 @@ class Design:
     """The settings of the features and of their fit, which a search may choose."""
 
     bandwidth: float = 2.5  # radians that a typical feature turns over half the data's range
-    parameter_bandwidth: float = 0.5
+    parameter_bandwidth: float = 0.2
     degree: int = 3  # of the linear part in the parameter; -1 for no linear part
     locality: float = 1.0  # the share of features that look at one place in the domain
     field_weights: tuple[float, ...] = (1.0,)
     focus: float = 2.0  # a pair's weight falls with this power of its speed
+    knee: float = 1.0  # the relative speed below which a weight stops rising
     shrinkage: float = 1e-4  # the ridge, over the mean squared residual
 
 
@@ -66,7 +67,8 @@ class Branch(Fitted):
     def features(self, z: Tensor, t: Tensor) -> Tensor:
         waves = self._angles(z, t).cos()
         if self.embedding == "paper":
-            waves = torch.lerp(*waves.chunk(2, -1), (1 + t[..., :1]) / 2)
+            start, end = waves.chunk(2, -1)
+            waves = torch.lerp(start, end, (1 + t[..., :1]) / 2)
         affine = torch.nn.functional.pad(z, (1, 0), value=1.0)
         return torch.cat([_outer(self._polynomials(t)[0], affine), waves], -1)
 

@@ -134,7 +134,7 @@ class DeepONet(GradientOperator):
             hidden = network.branch.hidden(network.embed(z, t))
             return torch.cat([hidden, torch.ones_like(t[:, :1]), self.linear.features(z, t)], 1)
 
-        fit = Regression(features, samples, self.settings["focus"], draws)
+        fit = Regression(features, samples, samples.weights(self.settings["focus"]), draws)
         level, last = fit.residual or 1e-5, network.branch.last
         readout = fit.solve(1e-2 * level**2, 0.1 * level**2)[: last.in_features + 1]
         shapes = (code.expand(readout) / self.sizes.remainder).flatten(2)

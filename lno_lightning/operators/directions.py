@@ -40,7 +40,7 @@ def _bumps(coordinates: Coordinates, layout: Layout, count: int, draws: Draws) -
     profiles = []
     for axis in layout.grid:
         # Positions count sensors, so that an uneven grid gets features where it is fine.
-        places = torch.arange(len(axis)).to(coordinates.mean)
+        places = coordinates.mean.new_tensor(range(len(axis)))
         span = len(axis) - 1
         width = (0.02 * span * 4 ** -draws.uniform(count, 1)).clamp_min(0.3)
         offset = (places - span * draws.uniform(count, 1)) / width

@@ -112,6 +112,7 @@ class GapTooth(Operator):
         branch_width: int = 300,
         ridge: float | None = None,
         damping: float = 0.1,
+        focus: float = 3.0,
         ensemble: int = 5,
     ) -> None:
         super().__init__(**arguments(locals()))
@@ -123,8 +124,10 @@ class GapTooth(Operator):
         if not isinstance(system, SimulatedSystem):
             return system
         require(system.dimensions == 1, "Gap-tooth is for one dimension; use operator=randonet.")
-        # Each snapshot holds many teeth, so the runs can be short.
-        return replace(system, sensors=self.settings["sensors"], dt=self.settings["dt"], steps=2)
+        # Each snapshot holds many teeth, so the runs can be short. They heal for longer, because
+        # a ripple that a tooth cannot resolve biases the fit of those that it can.
+        changes = {"sensors": self.settings["sensors"], "dt": self.settings["dt"], "steps": 2}
+        return replace(system, **changes, healing_time=2 * system.healing_time)
 
     def build(self, layout: Layout, system: System | None = None) -> None:
         super().build(layout, system)
@@ -160,7 +163,7 @@ class GapTooth(Operator):
         other, axis = copy(self), self.layout.grid[0]
         other.teeth = replace(self.teeth, count=teeth)
         other.settings = self.settings | {"teeth": teeth, "tooth_points": self.teeth.points}
-        places = torch.arange(other.teeth.sensors).to(axis)
+        places = axis.new_tensor(range(other.teeth.sensors))
         other.layout = replace(self.layout, grid=(axis[0] + axis.diff().mean() * places,))
         other._connect()
         return other

@@ -78,7 +78,9 @@ class GradientOperator(Operator):
         if self.settings["degree"] < 0:
             self.linear.readout = samples.targets.new_zeros(0, samples.targets.shape[1])
             return
-        fit = Regression(self.linear.features, samples, self.settings["focus"], draws)
+        fit = Regression(
+            self.linear.features, samples, samples.weights(self.settings["focus"]), draws
+        )
         level = fit.residual or 1e-4
         self.linear.readout = fit.solve(1e-6 * level**2, 0.1 * level**2)
 

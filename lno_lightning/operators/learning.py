@@ -1,8 +1,9 @@
 """From samples to fitted branches: a pilot search, the main fit, and an ensemble."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
+from statistics import geometric_mean, median
 from typing import Any, Self
 
 import torch
@@ -22,6 +23,15 @@ Directions = Callable[[int, Draws], Callable[[Design], Tensor]]
 
 PILOT_WIDTH, PILOT_ROWS = 300, 2500
 FULL_WIDTH, NOISY_WIDTH = 1300, 400
+# Members differ in bandwidth, focus and knee too, so that what those choices bias shows in the
+# scatter. A low knee asks whether the pairs nearest to a steady state tell another story.
+VARIATIONS = (
+    (1.0, -0.5, 1.0),
+    (1.2, 0.0, 0.003),
+    (0.8, 0.0, 1.0),
+    (1.0, 0.5, 1.0),
+    (1.0, -0.5, 0.01),
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Learning:
     parameter_bandwidth: float | None = None
     degree: int | None = None
     locality: float | None = None
-    focus: float = 2.0
+    focus: float | None = None
     ensemble: int = 5
 
     def __post_init__(self) -> None:
@@ -70,6 +80,7 @@ class Learning:
 @dataclass(frozen=True)
 class Learned:
     branches: list[Branch]  # the main one, then the members
+    error_ratio: float  # of the main one to the members
     choices: dict[str, float]
 
 
@@ -86,11 +97,12 @@ class Learner:
     ) -> None:
         self.settings, self.directions, self.seed = settings, directions, seed
         self.everything, self.draws = train + validation, Draws(train.inputs, seed, 0, 1)
-        self.few = train.thinned(PILOT_ROWS, self.draws)
-        self.check = validation.thinned(1500, self.draws)
+        # A handful of trajectories cannot judge a design, so then all take their turn.
+        scarce = len(validation.trajectory.unique()) < 15
+        self.folds = self.everything.folds(4, self.draws) if scarce else [(train, validation)]
         self.varying = train.parameter.abs().amax(0) > 0
         self._pool = lru_cache(maxsize=1)(self._draw_pool)
-        self._pilot_fit = lru_cache(maxsize=2)(self._reduce_pilot)
+        self._pilots = lru_cache(maxsize=2)(self._reduce_pilots)
 
     def learn(self, field_count: int) -> Learned:
         settings = self.settings
@@ -98,14 +110,18 @@ class Learner:
         with progress("Fitting", 1 + settings.ensemble) as advance:
             branch, fit = self._reduce(design, width, self.everything, 2)
             level = min(fit.residual or error, error)
-            branches = [self._solve(branch, fit, design, level, settings.damping)]
+            branches, levels = [self._solve(branch, fit, design, level, settings.damping)], []
             advance()
-            for member in range(settings.ensemble):
-                branches.append(self._member(design, width, error, 3 + member))
+            for index in range(settings.ensemble):
+                member, member_level = self._member(design, width, level, index)
+                branches.append(member)
+                levels.append(member_level)
                 advance()
-        choices = {name: x for name, x in vars(design).items() if not isinstance(x, tuple)}
-        ridge = self._ridge(design, level)
-        return Learned(branches, choices | {"branch_width": width, "ridge": ridge})
+        choices = {name: x for name, x in vars(design).items() if name in vars(settings)}
+        choices |= {"branch_width": width, "ridge": self._ridge(design, level)}
+        # A member's error exceeds the main fit's about as its residual does; 2 is for safety.
+        ratio = 2 * level / max(median(levels or [level]), 1e-300)
+        return Learned(branches, min(max(ratio, 0.15), 1.0), choices)
 
     def _choose(self, field_count: int) -> tuple[Design, int, float]:
         """The design and the width, with the validation error of the best pilot."""
@@ -116,47 +132,87 @@ class Learner:
         fixed |= set() if settings.ridge is None else {"shrinkage"}
         narrow = min(settings.branch_width or PILOT_WIDTH, PILOT_WIDTH)
         with progress("Choosing features") as advance:
+            self._deal(PILOT_ROWS)
 
             def pilot(design: Design, width: int = narrow) -> float:
                 advance()
-                branch, fit, level = self._pilot_fit(replace(design, shrinkage=0.0), width)
-                return self._error(self._solve(branch, fit, design, level, settings.damping))
+                scores = [check.score(guess) for check, guess in self._predictions(design, width)]
+                return geometric_mean(max(score, 1e-300) for score in scores)
 
             start = Design(field_weights=(1.0,) * field_count, **given)
-            design, error = search(pilot, start, fixed)
-            if settings.branch_width is not None:
-                return design, settings.branch_width, error
+            design, best = search(pilot, start, fixed)
             # Where half the features do as well as all, noise sets the error.
-            limited = pilot(design, narrow // 2) < 1.25 * error
-        return design, NOISY_WIDTH if limited else FULL_WIDTH, error
+            noisy = pilot(design, narrow // 2) < 1.25 * best
+            if noisy and len(self.everything) > 2 * PILOT_ROWS:
+                # Few noisy rows favour a design that is too plain for many.
+                self._deal(4 * PILOT_ROWS)
+                design, _ = search(pilot, design, fixed | {"locality"}, gain=0.0005)
+            error = median(check.error(guess) for check, guess in self._predictions(design, narrow))
+        width = min(NOISY_WIDTH if noisy else FULL_WIDTH, max(len(self.everything) // 3, 50))
+        return design, settings.branch_width or width, error
 
-    def _member(self, design: Design, width: int, error: float, stream: int) -> Branch:
-        """Half as many features, drawn afresh, on half of the trajectories."""
+    def _deal(self, rows: int) -> None:
+        """Pick the rows that pilots are fitted to and judged on."""
+        self._pilots.cache_clear()
+        self.trials = [
+            (few.thinned(rows, self.draws), check.thinned(rows * 3 // 5, self.draws))
+            for few, check in self.folds
+        ]
+
+    def _member(self, design: Design, width: int, noise: float, index: int) -> tuple[Branch, float]:
+        """Half as many features, drawn afresh, on half of the trajectories; and its residual."""
+        stretch, shift, knee = VARIATIONS[index % len(VARIATIONS)]
+        focus = max(design.focus + shift, 0.0)
+        design = replace(design, bandwidth=design.bandwidth * stretch, focus=focus, knee=knee)
         names = self.everything.trajectory.unique()
         half = names[self.draws.permutation(len(names))[: (len(names) + 1) // 2]]
-        rows = self.everything[torch.isin(self.everything.trajectory, half)]
-        branch, fit = self._reduce(design, max(width // 2, min(width, PILOT_WIDTH)), rows, stream)
-        # Noise in the inputs biases every fit alike, and resampling cannot show that. Damping
-        # has the same effect, so members that get more of it differ by about the bias.
-        level = min(fit.residual or error, error)
-        return self._solve(branch, fit, design, level, 1 + self.settings.damping)
+        inside = torch.isin(self.everything.trajectory, half)
+        rows, rest = self.everything[inside], self.everything[~inside].thinned(1000, self.draws)
+        width = max(width // 2, min(width, PILOT_WIDTH, len(rows) // 3))
+        branch, fit = self._reduce(design, width, rows, 3 + index)
+
+        def solve(level: float) -> float:
+            # Noise in the inputs biases every fit alike, and resampling cannot show that. Damping
+            # has the same effect, so members that get more of it differ by about the bias. The
+            # main fit's residual bounds the noise.
+            damping = self.settings.damping + min(noise / max(level, 1e-150), 1.0) ** 2
+            self._solve(branch, fit, design, level, damping)
+            return level
+
+        level = solve(fit.residual or noise)
+        # Pairs of one trajectory are alike, so with few trajectories the residual flatters a fit.
+        if (unseen := rest.error(branch(rest.inputs, rest.parameter))) > 3 * level:
+            solve(unseen / 2)
+        return branch, level
 
     def _draw_pool(self, width: int, stream: int) -> Callable[[Design], Tensor]:
-        return self.directions(width, Draws(self.few.inputs, self.seed, stream, 2))
+        return self.directions(width, Draws(self.everything.inputs, self.seed, stream, 2))
 
     def _reduce(
         self, design: Design, width: int, rows: Samples, stream: int
     ) -> tuple[Branch, Regression]:
         draws, branch = Draws(rows.inputs, self.seed, stream, 3), Branch(self.settings.embedding)
         branch.draw(self._pool(width, stream)(design), self.varying, design, draws)
-        return branch, Regression(branch.features, rows, design.focus, draws, shared=stream > 1)
+        weights = rows.weights(design.focus, design.knee)
+        return branch, Regression(branch.features, rows, weights, draws, shared=stream > 1)
 
-    def _reduce_pilot(self, design: Design, width: int) -> tuple[Branch, Regression, float]:
-        """With the size of its residual, which sets the penalties."""
-        branch, fit = self._reduce(design, width, self.few, 1)
-        if fit.residual is None:
-            branch.readout = fit.solve(1e-14 * width, 1e-12)
-        return branch, fit, self._error(branch) if fit.residual is None else fit.residual
+    def _reduce_pilots(self, design: Design, width: int) -> list[tuple[Branch, Regression, float]]:
+        """One for each trial, with the size of its residual, which sets the penalties."""
+        pilots = []
+        for few, check in self.trials:
+            branch, fit = self._reduce(design, width, few, 1)
+            if (level := fit.residual) is None:
+                branch.readout = fit.solve(1e-14 * width, 1e-12)
+                level = check.error(branch(check.inputs, check.parameter))
+            pilots.append((branch, fit, level))
+        return pilots
+
+    def _predictions(self, design: Design, width: int) -> Iterator[tuple[Samples, Tensor]]:
+        """Each trial's held-out rows, and what a pilot makes of them."""
+        pilots = self._pilots(replace(design, shrinkage=0.0), width)
+        for (_, check), (branch, fit, level) in zip(self.trials, pilots, strict=True):
+            self._solve(branch, fit, design, level, self.settings.damping)
+            yield check, branch(check.inputs, check.parameter)
 
     def _ridge(self, design: Design, level: float) -> float:
         return design.shrinkage * level**2 if self.settings.ridge is None else self.settings.ridge
@@ -168,6 +224,3 @@ class Learner:
         ridge = max(self._ridge(design, level), 1e-26) * len(branch.phases)
         branch.readout = fit.solve(ridge, damping * level**2, self.settings.solver)
         return branch
-
-    def _error(self, branch: Branch) -> float:
-        return self.check.error(branch(self.check.inputs, self.check.parameter))

@@ -11,7 +11,6 @@ from lno_lightning.errors import require
 from lno_lightning.memory import require_memory
 from lno_lightning.numerics.stepper import Tangent, TimeStepper
 from lno_lightning.numerics.symmetry import Symmetry
-from lno_lightning.operators import trunk
 from lno_lightning.operators.base import Operator, arguments
 from lno_lightning.operators.branch import Branch, Design
 from lno_lightning.operators.directions import Probes
@@ -61,13 +60,13 @@ class RandONet(Operator):
         parameter_bandwidth: float | None = None,
         degree: int | None = None,
         locality: float | None = None,
-        focus: float = 2.0,
+        focus: float | None = None,
         ensemble: int = 5,
     ) -> None:
         super().__init__(**arguments(locals()))
         require(trunk_width >= 1, "operator.trunk_width must be at least 1.")
         require(rank is None or rank >= 1, "operator.rank must be at least 1.")
-        self.learning = Learning.of(self.settings)
+        self.learning, self.sigmoids = Learning.of(self.settings), trunk_width
 
     def build(self, layout: Layout, system: System | None = None) -> None:
         super().build(layout, system)
@@ -99,6 +98,7 @@ class RandONet(Operator):
         learner = Learner(self.learning, train, validation, directions, seed)
         learned = learner.learn(self.layout.fields)
         self.branches = nn.ModuleList(learned.branches)
+        self.error_ratio.fill_(learned.error_ratio)
         self.choices = {"rank": code.rank, **learned.choices}
         self._connect()
 
@@ -116,12 +116,6 @@ class RandONet(Operator):
 
     def describe(self) -> dict[str, float]:
         return self.choices
-
-    def at(self, state: Tensor, points: Tensor) -> Tensor:
-        """A state on the sensors, such as a prediction, at any points (count, dimensions)."""
-        grid = tuple(axis.to(state) for axis in self.layout.grid)
-        points = points.to(state).reshape(-1, len(grid))
-        return trunk.evaluate(state, grid, points, self.settings["trunk_width"])
 
     def _connect(self) -> None:
         # A plain list: the parts are registered above, and belong in a checkpoint only once.

@@ -24,13 +24,13 @@ class Regression:
         self,
         features: Callable[[Tensor, Tensor], Tensor],
         samples: Samples,
-        focus: float,
+        weights: Tensor,
         draws: Draws,
         shared: bool = False,
     ) -> None:
         """With `shared`, each process of a distributed run reduces its own rows."""
         self.count, self.outputs = samples.targets.shape
-        weights = samples.weights(focus)[:, None]
+        weights = weights[:, None]
         rows = torch.arange(len(samples), device=weights.device)
         rows = rows[least_squares.own_share()] if shared else rows
 
@@ -54,7 +54,7 @@ class Regression:
     @property
     def residual(self) -> float | None:
         """The expected RMS error on new pairs (generalised cross-validation), given enough rows."""
-        if self.count < 2 * self.unknowns:
+        if self.count < 1.3 * self.unknowns:
             return None
         missed = float(self.reduced[self.unknowns :, self.unknowns :].norm())
         return missed / self.outputs**0.5 / (1 - self.unknowns / self.count)

@@ -57,15 +57,27 @@ class Samples:
     def usual_speed(self) -> Tensor:
         return self.speed.median().clamp_min(1e-3 * self.speed.mean() + 1e-300)
 
-    def weights(self, focus: float) -> Tensor:
+    def weights(self, focus: float, knee: float = 1.0) -> Tensor:
         """Slow pairs lie near steady states, which is where the fit must be best."""
-        weights = (1 + self.speed / self.usual_speed) ** -focus
+        speed = self.speed / self.usual_speed
+        weights = (1 + speed) ** (1 - focus) / (knee + speed)
         return weights / weights.square().mean().sqrt()
 
     def error(self, predicted: Tensor) -> float:
         """The weighted RMS error of one output, with the worst 1% capped."""
         misses = (predicted - self.targets).square().mean(1) * self.weights(2.0) ** 2
         return float(misses.clamp_max(misses.quantile(0.99)).mean().sqrt())
+
+    def score(self, predicted: Tensor) -> float:
+        """Mostly that error, but a fit must not buy it with a large one on the fast pairs."""
+        plain = float((predicted - self.targets).square().mean().sqrt())
+        return self.error(predicted) ** 0.7 * plain**0.3
+
+    def folds(self, count: int, draws: Draws) -> list[tuple[Self, Self]]:
+        """Each of `count` groups of trajectories, after the rest."""
+        names, inverse = self.trajectory.unique(return_inverse=True)
+        group = (draws.permutation(len(names)) % count)[inverse]
+        return [(self[group != k], self[group == k]) for k in range(min(count, len(names)))]
 
 
 def copies_for(pairs: Pairs, symmetry: Symmetry) -> int:

@@ -23,11 +23,11 @@ def _interpolation(axis: Tensor, points: Tensor, width: int) -> Tensor:
     draws, (low, high) = Draws(axis, 0), axis.aminmax()
     centres = low + (high - low) * (1.2 * draws.uniform(width) - 0.1)
     # The steepest sigmoid rises over a few sensors; steeper ones would ripple between them.
-    slopes = 0.3 * min(len(axis), width / 2) / (high - low) * draws.uniform(width)
+    slopes = 0.2 * min(len(axis), width / 2) / (high - low) * draws.uniform(width)
 
     def sigmoids(x: Tensor) -> Tensor:
         return torch.nn.functional.pad(((x[:, None] - centres) * slopes).tanh(), (1, 0), value=1.0)
 
     left, values, right = torch.linalg.svd(sigmoids(axis), full_matrices=False)
-    kept = values > 1e-11 * values[0]
+    kept = values > 1e-12 * values[0]
     return (sigmoids(points) @ right[kept].T / values[kept]) @ left[:, kept].T

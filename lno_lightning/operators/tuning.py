@@ -10,14 +10,14 @@ Move = Callable[[Design, int], Design]
 
 
 def search(
-    error: Callable[[Design], float], start: Design, fixed: Collection[str]
+    error: Callable[[Design], float], start: Design, fixed: Collection[str], gain: float = 0.01
 ) -> tuple[Design, float]:
-    """Walk along one setting at a time for as long as that cuts the error by 0.5%."""
+    """Walk along one setting at a time for as long as that cuts the error by the share `gain`."""
     error, best = cache(error), start
     for move in _moves(len(start.field_weights), fixed):
         for sense in (1, -1):
             origin = best
-            while error(trial := move(best, sense)) < 0.995 * error(best):
+            while error(trial := move(best, sense)) < (1 - gain) * error(best):
                 best = trial
             if best != origin:
                 break
@@ -30,6 +30,7 @@ def _moves(fields: int, fixed: Collection[str]) -> Iterator[Move]:
         ("parameter_bandwidth", (0.005, 0.05, 0.2, 0.5, 1.2, 2.5)),
         ("bandwidth", (0.3, 0.6, 1.0, 1.6, 2.5, 4.0, 6.0, 9.0, 14.0)),
         ("locality", (0.0, 0.7, 1.0)),
+        ("focus", (1.0, 2.0)),
         ("shrinkage", (1e-8, 1e-6, 1e-4, 1e-2, 1.0)),
     ]
     if fields > 1 and "field_weights" not in fixed:

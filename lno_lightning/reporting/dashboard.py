@@ -19,7 +19,10 @@ def wandb_logger(offline: bool | None = None, **options: Any) -> WandbLogger:
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     if offline is None:
         offline = os.environ.get("WANDB_MODE") in ("offline", "dryrun") or not _has_key()
-    return WandbLogger(offline=offline, **options)
+    logger = WandbLogger(offline=offline, **options)
+    if "anonymous" not in options:  # Lightning always passes it, and wandb then warns
+        logger._wandb_init.pop("anonymous", None)
+    return logger
 
 
 def publish(logger: Logger, findings: Findings, results: Mapping[str, Any], folder: Path) -> None:

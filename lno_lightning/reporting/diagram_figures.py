@@ -73,8 +73,8 @@ def diagram_figure(
         panel.set(xlabel=literal(diagram.labels.parameter), ylabel=name)
     axes[0].margins(x=0.07)
     if orbits:
-        values = [x for b in orbits for x in (b.hopf.parameter, *(o.parameter for o in b.orbits))]
-        axes[1].set_xlim(min(values) - 0.08 * np.ptp(values), max(values) + 0.3 * np.ptp(values))
+        span = [x for b in orbits for x in (b.hopf.parameter, *(o.parameter for o in b.orbits))]
+        axes[1].set_xlim(min(span) - 0.08 * np.ptp(span), max(span) + 0.3 * np.ptp(span))
         axes[1].set_title(", ".join(f"Hopf point {branch.criticality}" for branch in orbits))
     handles = [Line2D([], [], label=label, **style) for label, style in key.items()]  # type: ignore[arg-type]
     figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 5) or 1)
@@ -123,7 +123,7 @@ def profiles_figure(diagram: Diagram) -> Figure:
         if not flat:
             for panel, row in zip(axes[3 * cell :], rows[[2, 5, 8]], strict=False):
                 heat_map(
-                    panel, *grid, states[row, field], ("x", "y", field_name(field, count)), True
+                    panel, grid, states[row, field], ("x", "y", field_name(field, count)), True
                 )
                 panel.set_title(f"branch {index}, {name} = {branch.parameter[row]:.4g}")
             continue

@@ -84,7 +84,7 @@ def _profiles(states: Sequence[SteadyState], reference: Sequence[SteadyState]) -
         cells = list(np.ndindex(len(states), count))[:MOST_PANELS]
         figure, axes = panels(len(cells))
         for (row, field), panel in zip(cells, axes, strict=True):
-            heat_map(panel, *grid, values[row, field], ("x", "y", field_name(field, count)), True)
+            heat_map(panel, grid, values[row, field], ("x", "y", field_name(field, count)), True)
             panel.set_title(names[row])
     else:
         figure, axes = panels(count, size=(4.9, 2.9))
@@ -170,7 +170,7 @@ def _test_errors(evaluation: Evaluation) -> Figure:
     left.set(xlabel=literal(evaluation.labels.parameter), ylabel="largest error of a test pair")
     low, median, high = np.quantile(error.max(1), [0.05, 0.5, 0.95], axis=0)
     if len(grid) == 2:
-        heat_map(right, *grid, median, ("x", "y", "median error"), True)
+        heat_map(right, grid, median, ("x", "y", "median error"), True)
     else:
         right.fill_between(
             grid[0], low, high, color=COLOURS[0], alpha=0.25, lw=0, label="5% to 95%"

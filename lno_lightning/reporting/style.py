@@ -23,7 +23,7 @@ COLOURS = (
 GREY, REFERENCE = "#A8A8A8", "#F0C040"
 MARKERS = {"fold": "o", "branch_point": "s", "hopf": "^", "period_doubling": "D"}
 MOST_PANELS = 9
-STYLE = {
+STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
     "legend.fontsize": 8.5,
@@ -61,9 +61,10 @@ def as_fields(states: Array, labels: Labels) -> tuple[Array, tuple[Array, ...]]:
 
 
 def heat_map(
-    axes: Axes, across: Array, up: Array, values: Array, names: Sequence[str], square: bool = False
+    axes: Axes, grid: Sequence[Array], values: Array, names: Sequence[str], square: bool = False
 ) -> None:
     """`values` is (across, up); `names` label those two axes and the colours."""
+    across, up = grid
     mesh = axes.pcolormesh(across, up, values.T, shading="nearest", cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=names[2])
     axes.set(xlabel=names[0], ylabel=names[1], aspect="equal" if square else "auto")
@@ -77,13 +78,15 @@ def space_time(t: Array, states: Array, labels: Labels, title: str) -> Figure:
         figure, axes = panels(3 * count)
         for index, panel in enumerate(axes):
             field, row = index // 3, (index % 3) * (len(t) - 1) // 2
-            heat_map(panel, *grid, fields[row, field], ("x", "y", field_name(field, count)), True)
+            heat_map(panel, grid, fields[row, field], ("x", "y", field_name(field, count)), True)
             panel.set_title(f"t = {t[row]:.4g}")
     else:
         figure, axes = panels(count, size=(4.4, 3.0))
         for field, panel in enumerate(axes):
             if labels.grid:
-                heat_map(panel, t, grid[0], fields[:, field], ("t", "x", field_name(field, count)))
+                heat_map(
+                    panel, (t, grid[0]), fields[:, field], ("t", "x", field_name(field, count))
+                )
             else:
                 panel.plot(t, fields[:, 0, :12])
                 panel.set(xlabel="t", ylabel="components of u")

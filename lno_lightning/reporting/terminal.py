@@ -28,7 +28,12 @@ def summarise(findings: Findings, results: Mapping[str, Any], folder: str) -> No
         )
     gaps = results.get("reference", {}).get("differences", {})
     for title, header, rows in _tables(findings, gaps):
-        table = Table(*(Column(Text(name)) for name in header), title=title, title_justify="left", box=box.SIMPLE_HEAD)
+        table = Table(
+            *(Column(Text(name)) for name in header),
+            title=title,
+            title_justify="left",
+            box=box.SIMPLE_HEAD,
+        )
         for row in rows:
             table.add_row(*map(Text, row))
         console.print(table if rows else f"{title}: none")
@@ -48,7 +53,9 @@ def summarise(findings: Findings, results: Mapping[str, Any], folder: str) -> No
 def _tables(
     findings: Findings, gaps: Mapping[str, Any]
 ) -> Iterator[tuple[str, list[str], list[list[str]]]]:
-    def compared(header: list[str], rows: list[list[str]], shifts: Sequence[Any] | None) -> Any:
+    def compared(
+        header: list[str], rows: list[list[str]], shifts: Sequence[Any] | None
+    ) -> tuple[list[str], list[list[str]]]:
         if shifts is None:
             return header, rows
         pairs = zip(rows, shifts, strict=True)

@@ -67,8 +67,8 @@ class FitzHughNagumo(SimulatedSystem):
     parameter_name: str = "ε"
     sensors: int = 41
     dt: float = 0.1
-    runs: int = 3000
-    steps: int = 8
+    runs: int = 4000
+    steps: int = 10
     healing_time: float = 0.4
     ripple: float = 0.01
     margin: float = 0.008
@@ -87,7 +87,7 @@ class FitzHughNagumo(SimulatedSystem):
         """Denser at small ε, where the inhibitor is slow and the dynamics changes fastest."""
         even = super().parameters(rng)
         crowded = even.min() + 0.04 * (even - even.min())
-        return np.where(rng.uniform(size=self.runs) < 0.4, crowded, even)
+        return np.where(rng.uniform(size=self.runs) < 0.5, crowded, even)
 
     @torch.no_grad()
     def initial_conditions(self, rng: np.random.Generator, parameter: np.ndarray) -> np.ndarray:
@@ -95,20 +95,28 @@ class FitzHughNagumo(SimulatedSystem):
         x, count = np.linspace(0, 20, self.sensors), min(self.runs, 160)
         ranked = np.sort(parameter)[np.linspace(0, self.runs - 1, count).astype(int), None]
         # A slow inhibitor stays weak, and lets the front roam far to either side.
-        slowness = np.exp(-20 * np.abs(ranked))
+        slowness = np.exp(-((ranked / 0.08) ** 2))
         centre = rng.uniform(8 - 4 * slowness, 20 - 4 * slowness)
+        # Left to itself it would swing widely, so every other one starts near the middle.
+        centre[::2] += (slowness * (10.5 - centre))[::2] + 0.5 * rng.standard_normal(centre.shape)[
+            ::2
+        ]
         steepness = rng.uniform(0.5, 1, centre.shape)
         u = rng.uniform(0.7, 1, centre.shape) * np.tanh(steepness * (x - centre))
         lag = slowness * (10 - centre) / 2
-        v = rng.uniform(0.03, 0.3 - 0.2 * slowness) * np.tanh(steepness / 3 * (x - centre - lag))
+        v = rng.uniform(0.03 + 0.03 * slowness, 0.3 - 0.15 * slowness) * np.tanh(
+            steepness / 3 * (x - centre - lag)
+        )
         lattice, spells = Lattice(x[1], 1.0), max(1, round(self.settling_time))
         state, history = lattice.lift(torch.from_numpy(np.stack([u, v], 1))), []
         for _ in range(spells):
             state = lattice(state, torch.from_numpy(ranked))
             history.append(lattice.observe(state).numpy())
-        nearby = np.searchsorted(ranked[:, 0], parameter) + rng.integers(-8, 8, self.runs)
+        nearby = parameter.argsort().argsort() * count // self.runs + rng.integers(-8, 8, self.runs)
         # At large ε a front soon settles, so the early times are the ones that differ.
-        times = (spells * rng.uniform(size=self.runs) ** np.where(parameter < 0.1, 1, 3)).astype(int)
+        times = (spells * rng.uniform(size=self.runs) ** np.where(parameter < 0.1, 1, 3)).astype(
+            int
+        )
         cosines = np.cos(np.pi * np.outer(np.arange(24), x / 20))
         ripples = np.stack([random_series(rng, cosines, self.runs, k, 10.0) for k in (0.3, 0.7)], 1)
         return np.stack(history)[times, nearby.clip(0, count - 1)] + self.ripple * ripples

@@ -79,8 +79,7 @@ class GradientModule(OperatorModule):
         assert self.splits is not None
         actions = self.model.symmetry.actions
         loss = self._loss(self.splits.train[rows], actions[self.global_step % len(actions)])
-        if (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:
-            self.log("train_loss", loss, batch_size=len(rows))
+        self.log("train_loss", loss, batch_size=len(rows))
         return loss
 
     def validation_step(self, rows: Tensor) -> None:

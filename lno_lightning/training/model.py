@@ -18,6 +18,7 @@ from lno_lightning.numerics.stepper import Held, TimeStepper
 from lno_lightning.numerics.subject import Labels, Subject
 from lno_lightning.numerics.subspace import Subspace, orthonormal_span
 from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.operators import trunk
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.simulator import Simulator
 from lno_lightning.systems.base import System
@@ -105,6 +106,14 @@ class Model:
         stepper, values = self.stepper, values.reshape(-1, count).expand(len(batch), count)
         return stepper.observe(stepper(stepper.lift(batch), values)).reshape(states.shape)
 
+    def at(self, state: ArrayLike | Tensor, points: ArrayLike | Tensor) -> Tensor:
+        """A state on the sensors, such as a prediction, at any points (count, dimensions)."""
+        state, points = (
+            torch.as_tensor(x, dtype=torch.float64, device=self.device) for x in (state, points)
+        )
+        grid = tuple(axis.to(self.device) for axis in self.layout.grid)
+        return trunk.evaluate(state, grid, points.reshape(-1, len(grid)), self.operator.sigmoids)
+
     def reference(self, scheme: str | None = None) -> Self:
         """The same model with the system's simulator for its operator."""
         simulator = Simulator(scheme)
@@ -152,6 +161,7 @@ class Model:
             coverage.landmarks,
             coverage.parameter[:, index],
             [self.symmetry.impose(member) for member in self.operator.members()],
+            float(self.operator.error_ratio),
             exact,
             excess,
             self.symmetry,

@@ -9,6 +9,7 @@ _EXPECTED = (
     ".*does not have many workers",  # a batch is a list of row numbers
     ".*number of training batches .* is smaller than the logging interval",
     ".*Checkpoint directory .* exists and is not empty",
+    ".*The dirpath has changed from",  # a resumed run has a folder of its own
     ".*Experiment logs directory .* exists and is not empty",
     ".*You passed in a `val_dataloader` but have no `validation_step`",
     ".*Using `DistributedSampler` with the dataloaders",

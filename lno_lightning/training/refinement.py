@@ -82,8 +82,11 @@ def _targets(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     subject = model.subject()
     if subject.bounds[0] == subject.bounds[1]:
         found = find_steady_states(subject)
-        parameter = np.full(len(found), subject.bounds[0])
-        return np.stack([steady.state for steady in found]), parameter, np.ones(len(found))
+        return (
+            np.stack([steady.state for steady in found]),
+            np.full(len(found), subject.bounds[0]),
+            np.ones(len(found)),
+        )
     diagram = find_diagram(subject)
     if diagram.interrupted:
         raise KeyboardInterrupt

@@ -1,0 +1,65 @@
+"""One point of a scaling curve, in a process of its own so that its peak memory is its own.
+
+python -m benchmarks.scaling pairs|sensors|teeth|unknowns SIZE
+"""
+
+import json
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+import lno_lightning as lno
+from lno_lightning.numerics.stepper import Counted
+from lno_lightning.systems.bratu import Bratu
+
+
+def fit_and_diagram(system: Bratu) -> dict[str, float]:
+    data = system.trajectories(0)
+    started = time.perf_counter()
+    model = lno.fit(data, lno.RandONet(branch_width=600, ensemble=0), symmetry=system.symmetry)
+    lno.bifurcation_diagram(model, system.parameter_range)
+    return {"seconds": time.perf_counter() - started, "data_gb": data.snapshots.nbytes / 1e9}
+
+
+def teeth(count: int) -> dict[str, float]:
+    """A thousand steps. Newton and Arnoldi need more products too, as a longer domain is slower."""
+    data = Bratu(sensors=821, dt=1e-4, runs=300, steps=2).trajectories(0)
+    model = lno.fit(data, lno.GapTooth(ensemble=0), symmetry=["reflection"]).resized(count)
+    state = model.stepper.lift(torch.zeros(model.layout.shape, dtype=torch.float64))
+    stepper, parameter, started = model.stepper, state.new_ones(1), time.perf_counter()
+    for _ in range(1000):
+        state = stepper(state, parameter)
+    return {"seconds": time.perf_counter() - started, "calls": 1000}
+
+
+def unknowns(size: int) -> dict[str, float]:
+    """Bratu by sine transforms and exponential Euler, as a plain function of `size` unknowns."""
+    dt, squares = 0.01, (torch.pi * torch.arange(size + 2, dtype=torch.float64)) ** 2
+    decay, gain = (-dt * squares).exp(), -(-dt * squares).expm1() / squares.clamp_min(1)
+
+    def odd(u: torch.Tensor) -> torch.Tensor:
+        padded = torch.nn.functional.pad(u, (1, 1))
+        return torch.fft.rfft(torch.cat([padded, -u.flip(-1)]))
+
+    def step(u: torch.Tensor, p: torch.Tensor) -> torch.Tensor:
+        return torch.fft.irfft(decay * odd(u) + gain * odd(p * u.exp()))[1 : size + 1]
+
+    subject = lno.from_function(step, dt, guess=np.zeros(size), parameter_range=(1, 1))
+    counted, started = Counted(subject.stepper), time.perf_counter()
+    (steady,) = lno.steady_states(replace(subject, stepper=counted), guess=0.0)
+    seconds = time.perf_counter() - started
+    return {"seconds": seconds, "calls": counted.calls, "max_u": float(steady.state.max())}
+
+
+CURVES = {
+    "pairs": lambda size: fit_and_diagram(Bratu(runs=size // 8)),
+    "sensors": lambda size: fit_and_diagram(Bratu(sensors=size)),
+    "teeth": teeth,
+    "unknowns": unknowns,
+}
+
+if __name__ == "__main__":
+    print(json.dumps(CURVES[sys.argv[1]](int(sys.argv[2]))))

@@ -1,0 +1,54 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import lno_lightning as lno
+from lno_lightning.analysis.findings import Findings
+from lno_lightning.reporting.results import read_results, strict, write_results
+from lno_lightning.reporting.sweep import summarise_sweep
+
+
+def test_results_are_strict_json():
+    value = {"a": np.array([1 + 2j, np.inf]), "b": (np.float32("nan"), np.True_)}
+    assert (
+        json.dumps(strict(value), allow_nan=False)
+        == '{"a": [[1.0, 2.0], [null, 0.0]], "b": [null, true]}'
+    )
+
+
+def test_newer_results_are_refused(tmp_path):
+    (tmp_path / "results.json").write_text('{"format": 2}')
+    with pytest.raises(lno.InputError, match="Upgrade"):
+        read_results(tmp_path / "results.json")
+
+
+def test_a_users_text_stays_text(job, small, capsys):
+    name = r"[/b] $\nope{$"
+    job(*small, f"system.parameter_name='{name}'", "task=steady_state", "task.parameter=1")
+    assert name in capsys.readouterr().out
+
+
+def test_a_spreadsheet_runs_nothing_from_a_sweep(tmp_path):
+    write_results(
+        tmp_path / "0", Findings(), {"overrides": ["system.path==1+1", "task.parameter=-2"]}
+    )
+    summarise_sweep(tmp_path)
+    (row,) = csv.DictReader((tmp_path / "sweep.csv").open())
+    assert (row["system.path"], row["task.parameter"]) == ("'=1+1", "-2.0")
+
+
+def test_the_diagram_shows_stability_and_trust(bratu):
+    (axes,) = lno.plot(lno.bifurcation_diagram(bratu, (0, 3.8)))["diagram"].axes
+    heights = {}
+    for line in (line for line in axes.lines if len(line.get_ydata()) > 1):
+        heights.setdefault((line.get_linestyle(), line.get_color()), []).extend(line.get_ydata())
+    assert max(heights["-", "#0072B2"]) == pytest.approx(min(heights["--", "#0072B2"]), abs=0.2)
+    assert max(heights["--", "#A8A8A8"]) > max(heights["--", "#0072B2"]) > 2.5
+
+
+def test_untrusted_parts_are_named_with_what_would_help(job, small, capsys):
+    job(*small, "system.amplitude=2")
+    text = " ".join(capsys.readouterr().out.split())
+    assert "is not trusted: it lies outside the data. More data there, with values from" in text

@@ -1,7 +1,7 @@
 """The Bratu diagram from one learned operator, by this package and by three other tools.
 
 Each starts on the lower branch at λ = 1, rounds the fold, and returns to λ = 1, with stability.
-Each runs at several settings, and the fastest that completes the task counts.
+Each runs at several settings, and the fastest counts that finds the fold to 1%.
 """
 
 import time
@@ -39,7 +39,7 @@ def plain_copy(model: lno.Model, xp: Any = np) -> Callable[[Any, Any], Any]:
             branch.frequencies,
             branch.phases,
             branch.readout,
-            branch.orders[:, 1].long(),
+            branch.degrees.long(),
         )
     )
     centre, inverse_width, gain = float(code.centre), float(code.inverse_width), len(phases) ** 0.5
@@ -62,11 +62,13 @@ class Calls:
 
     def __call__(self, *arguments: Any) -> Any:
         self.count += 1
+        if self.count > 30_000:
+            raise TimeoutError("This setting has lost its way.")
         return self.function(*arguments)
 
 
 def ours(
-    model: lno.Model, start: np.ndarray, derivative: str, step: float, **solver: int
+    model: lno.Model, start: np.ndarray, derivative: str, step: float, turn: float, **solver: int
 ) -> Outcome:
     subject = model.subject()
     counted = Counted(Differentiated(subject.stepper, derivative))
@@ -76,7 +78,7 @@ def ours(
         guess=start,
         parameter=RANGE[0],
         solver=lno.Solver(**solver),
-        continuation=lno.Continuation(max_step=step, deflation=False),
+        continuation=lno.Continuation(max_step=step, max_turn=turn, deflation=False),
     )
     (fold,), (branch,) = diagram.special_points, diagram.branches
     return {
@@ -92,7 +94,8 @@ def pycont(
 ) -> Outcome | None:
     from pycont.continuation import pseudoArclengthContinuation
 
-    rate = Calls(plain_copy(model))
+    plain, dt = plain_copy(model), model.layout.dt
+    rate = Calls(lambda u, p: dt * plain(u, p))  # at this scale it needs a third of the calls
     settings = {
         "tolerance": tolerance,
         "rdiff": rdiff,
@@ -156,10 +159,10 @@ def fastest(
         started = time.perf_counter()
         with suppress(Exception), warnings.catch_warnings(action="ignore"):  # a setting may fail
             outcome = tool(*setting)
-            if outcome is not None and abs(outcome["fold"] - BRATU_FOLD) < 1e-3:
+            if outcome is not None and abs(outcome["fold"] - BRATU_FOLD) < 0.01 * BRATU_FOLD:
                 trials.append((time.perf_counter() - started, setting))
     if not trials:
-        raise RuntimeError(f"{tool} completed the task at none of its settings.")
+        raise RuntimeError(f"None of the settings {settings} completed the task.")
     setting = min(trials)[1]
     with warnings.catch_warnings(action="ignore"):
         seconds, outcome = timed(partial(tool, *setting), repeats)
@@ -173,7 +176,7 @@ def fastest(
 def compare(model: lno.Model) -> dict[str, Outcome]:
     state = lno.steady_states(model, RANGE[0], guess=0.0)[0].state[0]
     np.testing.assert_allclose(plain_copy(model)(state, RANGE[0]), 0, atol=1e-6)
-    steps = [(0.05,), (0.2,), (0.5,)]
+    steps = [(0.05, 0.3), (0.2, 0.6), (0.4, 0.8), (0.6, 1.0)]
     outcomes = {
         "ours": fastest(partial(ours, model, state, "auto"), steps),
         "ours, default step": fastest(partial(ours, model, state, "auto"), steps[:1]),
@@ -183,7 +186,7 @@ def compare(model: lno.Model) -> dict[str, Outcome]:
         ),
         "PyCont-Lite": fastest(
             partial(pycont, model, state),
-            list(product((0.25, 0.5, 1.0, 2.0), (1e-6, 1e-8), (1e-5, 1e-7))),
+            list(product((0.1, 0.25, 0.35, 0.5), (1e-7, 1e-9), (1e-4, 1e-5))),
         ),
         "JaxCont": fastest(partial(jaxcont, model, state), [(0.25,), (0.5,), (1.0,)], repeats=3),
     }

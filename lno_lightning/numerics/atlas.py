@@ -110,7 +110,7 @@ class Atlas:
     def _walk(self, curve: Curve) -> str:
         """Extend the curve from its last point, and say why it ended."""
         points, settings = curve.points, self.settings
-        step = settings.max_step / 8
+        step = settings.max_step / 4
         walker = follow(self.problem, points[-1], step, settings)
         for _ in range(settings.max_points):
             if (ahead := next(walker, None)) is None:

@@ -12,8 +12,6 @@ from torch import Tensor
 from lno_lightning.errors import require
 from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
 
-MAX_TURN = 0.3  # radians between consecutive tangents
-
 
 @dataclass(frozen=True)
 class Continuation:
@@ -21,6 +19,7 @@ class Continuation:
 
     max_step: float = 0.05
     min_step: float = 1e-6
+    max_turn: float = 0.3  # radians between consecutive tangents
     max_points: int = 1000  # of one branch, in each direction
     max_branches: int = 40
     imperfection: float = 5e-3  # curves that pass this close to a crossing count as crossing
@@ -36,6 +35,7 @@ class Continuation:
             min(self.max_points, self.max_branches, self.starts) >= 1,
             "task.continuation needs max_points, max_branches and starts of at least 1.",
         )
+        require(0 < self.max_turn <= 1, "task.continuation.max_turn must be in (0, 1].")
         require(self.imperfection >= 0, "task.continuation.imperfection must not be negative.")
 
 
@@ -69,14 +69,14 @@ def follow(problem: Problem, point: Point, step: float, settings: Continuation) 
         ahead = examine(problem, root.value, point.tangent, point.spectrum.hint)
         turn = math.acos(min(1.0, float(ahead.tangent @ point.tangent)))
         careful = step > settings.max_step / 32
-        if turn > MAX_TURN or (careful and _hides_crossings(point, ahead, slope * step)):
+        if turn > settings.max_turn or (careful and _hides_crossings(point, ahead, slope * step)):
             step /= 2
             continue
         yield ahead
         shared = min(len(point.spectrum.growth), len(ahead.spectrum.growth))
         slope = (ahead.spectrum.growth[:shared] - point.spectrum.growth[:shared]) / step
         curvature, point = (ahead.tangent - point.tangent) / step, ahead
-        step = min(settings.max_step, step * min(2.0, 0.6 * MAX_TURN / max(turn, 1e-9)))
+        step = min(settings.max_step, step * min(2.0, 0.6 * settings.max_turn / max(turn, 1e-9)))
 
 
 def _hides_crossings(point: Point, ahead: Point, change: np.ndarray) -> bool:

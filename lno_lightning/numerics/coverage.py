@@ -1,6 +1,7 @@
 """Where the data is: a few hundred of its states, spread out, and how far others lie from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -41,7 +42,10 @@ class Coverage:
         radius = states.new_tensor(max(covering, usual, LEAST_RADIUS))
         return cls(thin.landmarks, thin.parameter, amplitude, bounds, radius)
 
-    @property
+    def parts(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
     def scale(self) -> Tensor:
         """Half the range of each field, in the shape of a state."""
         half = (self.amplitude[1] - self.amplitude[0]) / 2
@@ -51,9 +55,17 @@ class Coverage:
 
     def distance(self, states: Tensor, parameter: Tensor, symmetry: Symmetry) -> Tensor:
         """From each of a batch of states, or its nearest image, to the nearest landmark."""
+        known, squares = self._known
+        points = self._scaled(
+            symmetry.images(states).flatten(0, 1), parameter.repeat(len(symmetry), 1)
+        )
+        gaps = torch.addmm(squares, points, known, alpha=-2).amin(1) + points.square().sum(1)
+        return gaps.unflatten(0, (len(symmetry), -1)).amin(0).clamp_min(0).sqrt()
+
+    @cached_property
+    def _known(self) -> tuple[Tensor, Tensor]:
         known = self._scaled(self.landmarks, self.parameter)
-        gaps = [torch.cdist(self._scaled(g(states), parameter), known) for g in symmetry.actions]
-        return torch.cat(gaps, 1).amin(1)
+        return known.T.contiguous(), known.square().sum(1)
 
     def overshoot(self, state: Tensor) -> float:
         """How far the state's values pass the data's, in units of 4% of their range."""

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from lno_lightning.numerics.krylov import gaussian
 
+T = TypeVar("T")
 Status = Literal["converged", "floor", "stalled", "not_finite", "budget"]
 
 _MESSAGES = {
@@ -79,6 +80,18 @@ def newton(
         value, residual, previous, size = trial, reached, size, float(reached.norm())
         slow = size > 0.1 * previous
     return Root(value, "budget", size, max_iterations)
+
+
+def kept(linearize: Callable[[Tensor], T], gain: float) -> Callable[[Tensor, Tensor], T]:
+    """Given x and its residual: the last linearisation, if its step cut the residual by `gain`."""
+    last: list[tuple[T, float]] = []
+
+    def current(x: Tensor, residual: Tensor) -> T:
+        size = float(residual.norm())
+        last[:] = [(last[0][0] if last and size <= gain * last[0][1] else linearize(x), size)]
+        return last[0][0]
+
+    return current
 
 
 def _at_floor(function: Callable[[Tensor], Tensor], value: Tensor, residual: Tensor) -> bool:

@@ -21,7 +21,7 @@ from lno_lightning.numerics.arnoldi import (
 )
 from lno_lightning.numerics.gmres import gmres
 from lno_lightning.numerics.krylov import gaussian, identity
-from lno_lightning.numerics.newton import Root, newton
+from lno_lightning.numerics.newton import Root, kept, newton
 from lno_lightning.numerics.stepper import TimeStepper
 
 
@@ -118,10 +118,11 @@ class Problem:
         patient: bool = False,
     ) -> Root:
         """The zero of F on the hyperplane through `guess`. Only a patient solve backtracks far."""
-        zero = guess.new_zeros(1)
+        pad = torch.nn.functional.pad
+        jacobian = kept(lambda z: Jacobian(self, z), 0.03)
         return newton(
             self.residual,
-            lambda z, r: Jacobian(self, z).solve(torch.cat([r, zero]), normal[None]),
+            lambda z, r: jacobian(z, r).solve(pad(r, (0, 1)), normal[None]),
             guess,
             tolerance=self.tolerance if tolerance is None else tolerance,
             max_iterations=self.solver.max_iterations if patient else 10,
@@ -224,9 +225,11 @@ def _eigenvalues(matrix: Tensor) -> NDArray[np.complex128]:
     if not matrix.isfinite().all():
         raise ConvergenceError("The time-stepper's Jacobian holds NaN or infinite values.")
     size = len(matrix)
-    basis, triangle = torch.linalg.qr(matrix @ gaussian(matrix, size, size))
-    tails = triangle.norm(dim=1)
-    basis = basis[:, tails > 1e-14 * tails.max()]
-    values = torch.linalg.eigvals(basis.T @ matrix @ basis).numpy(force=True)
-    values = np.pad(values, (0, size - len(values)))
+    if size > 64:
+        basis, triangle = torch.linalg.qr(matrix @ gaussian(matrix, size, size))
+        tails = triangle.norm(dim=1)
+        basis = basis[:, tails > 1e-14 * tails.max()]
+        matrix = basis.T @ matrix @ basis
+    values = np.zeros(size, complex)
+    values[: len(matrix)] = torch.linalg.eigvals(matrix).numpy(force=True)
     return values[leading_order(values)]

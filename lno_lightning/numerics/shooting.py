@@ -18,7 +18,7 @@ from lno_lightning.numerics.arnoldi import arnoldi
 from lno_lightning.numerics.flow import NODES, combine, stencil
 from lno_lightning.numerics.gmres import gmres
 from lno_lightning.numerics.krylov import gaussian, identity
-from lno_lightning.numerics.newton import Root, newton
+from lno_lightning.numerics.newton import Root, kept, newton
 from lno_lightning.numerics.problem import Problem
 from lno_lightning.numerics.stepper import Tangent
 
@@ -70,18 +70,11 @@ class Shooting:
     def correct(
         self, guess: Tensor, normal: Tensor, iterations: int, tolerance: float = 1e-9
     ) -> Root:
-        """The orbit on the two hyperplanes through `guess`. A Jacobian is kept while it works."""
-        kept: list[tuple[Linearization, float]] = []
-
-        def solve(x: Tensor, residual: Tensor) -> Tensor:
-            size = float(residual.norm())
-            fresh = not kept or size > 0.05 * kept[0][1]
-            kept[:] = [(Linearization(self, x) if fresh else kept[0][0], size)]
-            return kept[0][0].solve(residual, normal)
-
+        """The orbit on the two hyperplanes through `guess`."""
+        linear = kept(lambda x: Linearization(self, x), 0.05)
         return newton(
             self.residual,
-            solve,
+            lambda x, residual: linear(x, residual).solve(residual, normal),
             guess,
             tolerance=tolerance,
             max_iterations=iterations,

@@ -26,7 +26,7 @@ class Labels:
     parameter: str = "parameter"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Subject:
     """States here are on the sensors, and there is one parameter."""
 

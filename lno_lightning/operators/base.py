@@ -51,9 +51,9 @@ class Operator(TimeStepper):
         """Independent, poorer fits whose scatter bounds this one's error; none if unknown."""
         return ()
 
-    def span(self) -> Tensor | None:
-        """A few states whose span holds every output, if there are such."""
-        return None
+    def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
+        """It and its members, symmetrised, on a state of fewer entries; none if it has no such."""
+        return ()
 
     def sampled(self, system: System) -> System:
         """The system, set to record the data that this operator needs."""

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from lno_lightning.numerics.krylov import identity
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.draws import Draws
 
@@ -35,7 +36,8 @@ class Branch(Fitted):
     z along a line as t varies. `paper` blends two sets of cosines of z linearly in t.
     """
 
-    orders: Tensor  # (polynomials, 2): the parameter and the degree of each
+    picks: Tensor  # (parameters, polynomials): 1/2 at the parameter of each
+    degrees: Tensor  # (polynomials,)
     frequencies: Tensor  # Ω
     phases: Tensor
     readout: Tensor  # (features, outputs)
@@ -57,9 +59,16 @@ class Branch(Fitted):
         self.frequencies = torch.cat(rows)
         self.phases = 2 * math.pi * draws.uniform(self.frequencies.shape[1])
         moving = varying.nonzero()[:, 0].tolist()
-        orders = [(0, 0)] + [(j, k) for j in moving for k in range(1, design.degree + 1)]
-        self.orders = directions.new_tensor(orders if design.degree >= 0 else []).reshape(-1, 2)
+        terms = [(0, 0)] if design.degree >= 0 else []
+        terms += [(j, k) for j in moving for k in range(1, design.degree + 1)]
+        self.picks = identity(first, count)[:, [j for j, _ in terms]] / 2
+        self.degrees = first.new_tensor([k for _, k in terms])
         return self
+
+    @property
+    def gain(self) -> float:
+        """Gives the linear part the joint norm of the cosines, so that one ridge suits both."""
+        return math.sqrt(max(self.phases.shape[0], 1))
 
     def forward(self, z: Tensor, t: Tensor) -> Tensor:
         return self.features(z, t) @ self.readout
@@ -69,48 +78,68 @@ class Branch(Fitted):
         if self.embedding == "paper":
             start, end = waves.chunk(2, -1)
             waves = torch.lerp(start, end, (1 + t[..., :1]) / 2)
-        affine = torch.nn.functional.pad(z, (1, 0), value=1.0)
-        return torch.cat([_outer(self._polynomials(t)[0], affine), waves], -1)
+        # Powers of t/2: the high ones are small, so the ridge weighs on them more.
+        powers = self.gain * (t @ self.picks) ** self.degrees
+        return torch.cat([_outer(powers, _affine(z)), waves], -1)
 
     def jacobian(self, z: Tensor, t: Tensor) -> Tensor:
         """The derivative with respect to (z, t), as (*batch, inputs, outputs)."""
         rank, count = z.shape[-1], t.shape[-1]
-        split = len(self.orders) * (rank + 1)
-        linear = self.readout[:split].unflatten(0, (len(self.orders), rank + 1))
-        readout, angles = self.readout[split:], self._angles(z, t)
-        slopes = -angles.sin()
+        (linear, readout), angles = self._readouts(rank), self._angles(z, t)
+        slopes, omega = -angles.sin().unsqueeze(-2), self.frequencies
         if self.embedding == "paper":
-            blend = (1 + t[..., :1]) / 2
-            start, end = angles.cos().chunk(2, -1)
-            slopes = slopes * torch.cat([1 - blend, blend], -1).repeat_interleave(len(readout), -1)
-            by_z = self.frequencies @ (slopes[..., None] * readout.repeat(2, 1))
-            by_t = ((end - start) @ readout / 2).unsqueeze(-2)
-            by_t = torch.nn.functional.pad(by_t, (0, 0, 0, count - 1))
+            blend, (start, end) = (1 + t[..., :1, None]) / 2, angles.cos().chunk(2, -1)
+            first, second = (omega * slopes).chunk(2, -1)
+            by_t = torch.nn.functional.pad((end - start).unsqueeze(-2) / 2, (0, 0, 0, count - 1))
+            inner = torch.cat([torch.lerp(first, second, blend), by_t], -2)
+        elif self.embedding == "homotopy":
+            mixed = omega[rank + count :].unflatten(0, (count, rank))
+            on_z = t @ mixed.flatten(1)
+            on_t = (z[..., None, None, :] @ mixed).squeeze(-2)
+            inner = torch.cat([on_z.unflatten(-1, mixed.shape[1:]), on_t], -2)
+            inner = inner.add_(omega[: rank + count]).mul_(slopes)
         else:
-            on_z, on_t = self.frequencies[:rank], self.frequencies[rank : rank + count]
-            if self.embedding == "homotopy":
-                mixed = self.frequencies[rank + count :].unflatten(0, (count, rank))
-                on_z = on_z + (t @ mixed.flatten(1)).unflatten(-1, on_z.shape)
-                on_t = on_t + torch.tensordot(z, mixed, ([z.ndim - 1], [1]))
-            by_z, by_t = ((part * slopes.unsqueeze(-2)) @ readout for part in (on_z, on_t))
-        values, derivatives = self._polynomials(t)
-        by_z = by_z + torch.tensordot(values, linear[:, 1:], 1)
-        affine = linear[:, 0] + torch.tensordot(z, linear[:, 1:], ([z.ndim - 1], [1]))
-        owner = self.orders[:, 0] == torch.arange(count, device=t.device)[:, None]
-        return torch.cat([by_z, by_t + (derivatives.unsqueeze(-2) * owner) @ affine], -2)
+            inner = omega * slopes
+        half, degrees = t @ self.picks, self.degrees
+        by_z = (half**degrees @ linear[:, 1:].flatten(1)).unflatten(-1, (rank, readout.shape[1]))
+        rates = (degrees * half ** (degrees - 1).clamp_min(0)).unsqueeze(-2) * self.picks
+        by_t = rates @ (_affine(z)[..., None, None, :] @ linear).squeeze(-2)
+        return torch.add(inner @ readout, torch.cat([by_z, by_t], -2), alpha=self.gain)
+
+    def summed(self, inputs: Tensor, outputs: Tensor) -> "Branch":
+        """One branch that computes Σ self(z @ inputs[g], t) @ outputs[g]."""
+        rank, count, other = inputs.shape[2], len(self.picks), Branch(self.embedding)
+        sets = 2 if self.embedding == "paper" else 1  # of cosines, which must stay apart
+        on_z, rest = self.frequencies[:rank], self.frequencies[rank:]
+        blocks = [inputs @ on_z, rest[:count].expand(len(inputs), -1, -1)]
+        blocks += [inputs @ part for part in rest[count:].split(rank) if len(part)]
+        omega = torch.cat([*blocks, self.phases.expand(len(inputs), 1, -1)], 1)
+        omega = omega.unflatten(2, (sets, -1)).permute(1, 2, 0, 3).flatten(1)
+        other.frequencies, other.phases = omega[:-1], omega[-1]
+        other.picks, other.degrees = self.picks, self.degrees
+        linear, readout = self._readouts(rank)
+        linear = linear[:, None] @ outputs
+        linear = torch.cat([linear[:, :, :1], inputs @ linear[:, :, 1:]], 2).sum(1)
+        linear = linear.flatten(0, 1) * self.gain / other.gain
+        # By columns, which is the faster order for the products of `jacobian`.
+        other.readout = torch.cat([linear, (readout @ outputs).flatten(0, 1)]).T.contiguous().T
+        return other
+
+    def _readouts(self, rank: int) -> tuple[Tensor, Tensor]:
+        """That of the linear part, (polynomials, 1 + rank, outputs), and that of the cosines."""
+        count, readout = self.degrees.shape[0], self.readout
+        split = count * (rank + 1)
+        return readout[:split].unflatten(0, (count, rank + 1)), readout[split:]
 
     def _angles(self, z: Tensor, t: Tensor) -> Tensor:
         inputs = [z] if self.embedding == "paper" else [z, t]
         if self.embedding == "homotopy":
             inputs.append(_outer(t, z))
-        return torch.nn.functional.linear(torch.cat(inputs, -1), self.frequencies.T, self.phases)
+        return (torch.cat(inputs, -1) @ self.frequencies).add_(self.phases)
 
-    def _polynomials(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """(t/2)ᵏ and its derivative. High powers are small, so the ridge weighs on them more."""
-        half, degree = t[..., self.orders[:, 0].long()] / 2, self.orders[:, 1]
-        lower = half ** (degree - 1).clamp_min(0).long()
-        gain = math.sqrt(max(len(self.phases), 1))  # matches the joint norm of the cosines
-        return gain * torch.where(degree > 0, lower * half, 1.0), gain * degree / 2 * lower
+
+def _affine(z: Tensor) -> Tensor:
+    return torch.nn.functional.pad(z, (1, 0), value=1.0)
 
 
 def _outer(first: Tensor, second: Tensor) -> Tensor:

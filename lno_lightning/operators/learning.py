@@ -73,7 +73,7 @@ class Learning:
 
     def memory(self, inputs: int) -> float:
         """Bytes that the fit needs, however many the samples."""
-        columns = (self.branch_width or FULL_WIDTH) + (2 + (self.degree or 8)) * (inputs + 1)
+        columns = (self.branch_width or FULL_WIDTH) + (2 + (self.degree or 12)) * (inputs + 1)
         return 8 * columns * (4 * least_squares.BLOCK + 8 * columns)
 
 
@@ -146,7 +146,7 @@ class Learner:
             if noisy and len(self.everything) > 2 * PILOT_ROWS:
                 # Few noisy rows favour a design that is too plain for many.
                 self._deal(4 * PILOT_ROWS)
-                design, _ = search(pilot, design, fixed | {"locality"}, gain=0.0005)
+                design, _ = search(pilot, design, fixed | {"locality"}, gain=0.0005, sweeps=1)
             error = median(check.error(guess) for check, guess in self._predictions(design, narrow))
         width = min(NOISY_WIDTH if noisy else FULL_WIDTH, max(len(self.everything) // 3, 50))
         return design, settings.branch_width or width, error

@@ -17,6 +17,7 @@ from lno_lightning.operators.directions import Probes
 from lno_lightning.operators.draws import Draws
 from lno_lightning.operators.learning import Learner, Learning
 from lno_lightning.operators.pod import Coordinates
+from lno_lightning.operators.reduced import Reduced, Span
 from lno_lightning.operators.samples import FEW_PAIRS, Samples, copies_for
 from lno_lightning.systems.base import System
 
@@ -111,8 +112,9 @@ class RandONet(Operator):
     def members(self) -> Sequence[TimeStepper]:
         return self.networks[1:]
 
-    def span(self) -> Tensor:
-        return self.coordinates.span()
+    def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
+        span = Span(self.coordinates, symmetry, scale)
+        return [Reduced(net.branch, self.coordinates, span, self.dt) for net in self.networks]
 
     def describe(self) -> dict[str, float]:
         return self.choices

@@ -10,23 +10,29 @@ Move = Callable[[Design, int], Design]
 
 
 def search(
-    error: Callable[[Design], float], start: Design, fixed: Collection[str], gain: float = 0.01
+    error: Callable[[Design], float],
+    start: Design,
+    fixed: Collection[str],
+    gain: float = 0.01,
+    sweeps: int = 2,
 ) -> tuple[Design, float]:
     """Walk along one setting at a time for as long as that cuts the error by the share `gain`."""
     error, best = cache(error), start
-    for move in _moves(len(start.field_weights), fixed):
-        for sense in (1, -1):
-            origin = best
-            while error(trial := move(best, sense)) < (1 - gain) * error(best):
-                best = trial
-            if best != origin:
-                break
+    for _ in range(sweeps):  # the best value of one setting moves with the others
+        for move in _moves(len(start.field_weights), fixed):
+            for sense in (1, -1):
+                origin = best
+                while error(trial := move(best, sense)) < (1 - gain) * error(best):
+                    best = trial
+                if best != origin:
+                    break
+        fixed = {*fixed, "locality", "focus"}
     return best, error(best)
 
 
 def _moves(fields: int, fixed: Collection[str]) -> Iterator[Move]:
     ladders: list[tuple[str, tuple[float, ...]]] = [
-        ("degree", (1, 2, 3, 5, 8)),
+        ("degree", (1, 2, 3, 5, 8, 12)),
         ("parameter_bandwidth", (0.005, 0.05, 0.2, 0.5, 1.2, 2.5)),
         ("bandwidth", (0.3, 0.6, 1.0, 1.6, 2.5, 4.0, 6.0, 9.0, 14.0)),
         ("locality", (0.0, 0.7, 1.0)),

@@ -33,7 +33,7 @@ def save(model: Model, path: str | Path) -> None:
             "settings": {field.name: getattr(system, field.name) for field in fields(system)},
         },
         "layout": vars(model.layout),
-        "coverage": vars(model.coverage),
+        "coverage": model.coverage.parts(),
         "fit": model.fit,
     }
     with atomic_write(path) as stream:

@@ -16,7 +16,6 @@ from lno_lightning.errors import require
 from lno_lightning.numerics.coverage import Coverage
 from lno_lightning.numerics.stepper import Held, TimeStepper
 from lno_lightning.numerics.subject import Labels, Subject
-from lno_lightning.numerics.subspace import Subspace, orthonormal_span
 from lno_lightning.numerics.symmetry import Symmetry
 from lno_lightning.operators import trunk
 from lno_lightning.operators.base import Operator
@@ -24,7 +23,7 @@ from lno_lightning.operators.simulator import Simulator
 from lno_lightning.systems.base import System
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class Model:
     """It is no `nn.Module`, so a Trainer's precision never reaches it: it stays in float64."""
 
@@ -36,6 +35,11 @@ class Model:
 
     def __post_init__(self) -> None:
         self.symmetry = Symmetry.of(self.system.symmetry, self.layout.grid)
+
+    def __repr__(self) -> str:
+        error = f", test MSE {self.fit['test_mse']:.1e}" if "test_mse" in self.fit else ""
+        name, layout = type(self.operator).__name__, self.layout
+        return f"Model({name}, states {layout.shape}, dt {layout.dt:g}{error})"
 
     @classmethod
     def unfitted(cls, operator: Operator, splits: Splits, system: System) -> Self:
@@ -78,7 +82,7 @@ class Model:
 
     def to(self, device: torch.device | str) -> Self:
         self.operator.to(device)
-        self.coverage = Coverage(*(part.to(device) for part in vars(self.coverage).values()))
+        self.coverage = Coverage(*(part.to(device) for part in self.coverage.parts().values()))
         return self
 
     @property
@@ -154,13 +158,15 @@ class Model:
             parameter = state.new_tensor([value if x is None else x for x in fixed])
             return coverage.excess(state, parameter, self.symmetry)
 
+        steppers = self.operator.reduced(self.symmetry, coverage.scale) if reduce else ()
+        steppers = steppers or [self.stepper, *map(self.symmetry.impose, self.operator.members())]
         subject = Subject(
-            self.stepper,
+            steppers[0],
             coverage.scale,
             self.bounds(index),
             coverage.landmarks,
             coverage.parameter[:, index],
-            [self.symmetry.impose(member) for member in self.operator.members()],
+            steppers[1:],
             float(self.operator.error_ratio),
             exact,
             excess,
@@ -170,12 +176,7 @@ class Model:
                 self.system.parameter_name,
             ),
         )
-        if len(fixed) > 1:
-            subject = subject.wrapped(lambda stepper: Held(stepper, fixed))
-        if reduce and (span := self.operator.span()) is not None:
-            basis = orthonormal_span(self.symmetry.images(span).flatten(0, 1), coverage.scale)
-            subject = subject.wrapped(lambda stepper: Subspace(stepper, basis, coverage.scale))
-        return subject
+        return subject if len(fixed) == 1 else subject.wrapped(lambda s: Held(s, fixed))
 
     def save(self, path: Any) -> None:
         """Write a checkpoint, which `load` reads."""

@@ -40,13 +40,17 @@ def test_the_closed_form_tangent_equals_jvp(embedding):
     two = np.random.default_rng(0).uniform(size=(60, 2))
     data = trajectories(EXAMPLES["brusselator"], runs=60, parameter=two)
     options = {"embedding": embedding, "ridge": 1e-9, "degree": 2, "parameter_bandwidth": 0.7}
-    stepper = lno.fit(
-        data, lno.RandONet(**QUICK, **options, focus=1), symmetry=["reflection"]
-    ).stepper
+    model = lno.fit(data, lno.RandONet(**QUICK, **options, focus=1), symmetry=["reflection"])
+    stepper = model.stepper
     base = data.snapshots[:2], data.parameter[:2]
     change = data.snapshots[2:8].unflatten(0, (3, 2)), data.parameter[2:8].unflatten(0, (3, 2))
     expected = jvp_tangent(stepper, *base)(*change)
     torch.testing.assert_close(stepper.linearize(*base)(*change), expected, atol=1e-9, rtol=1e-9)
+    (reduced,) = model.operator.reduced(model.symmetry, model.coverage.scale)
+    lifted = reduced.lift(base[0]), base[1]
+    torch.testing.assert_close(reduced.observe(reduced(*lifted)), stepper(*base), atol=1e-8, rtol=0)
+    moved = reduced.linearize(*lifted)(reduced.lift(change[0]), change[1])
+    torch.testing.assert_close(reduced.observe(moved), expected, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize(

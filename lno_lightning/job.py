@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.analysis.tasks import Evaluate
 from lno_lightning.configuration import build, require_type
 from lno_lightning.data.splits import Splits, split
@@ -32,7 +32,14 @@ from lno_lightning.training.quiet import quiet_lightning
 
 log = logging.getLogger(__name__)
 
-_TYPES = {"seed": int, "checkpoint": str | None, "resume": str | None, "cache_dir": str | None}
+_TYPES = {
+    "seed": int,
+    "checkpoint": str | None,
+    "resume": str | None,
+    "metric": str,
+    "cache_dir": str | None,
+}
+_METRIC = r"(fit|analysis|simulation|[a-z_]+_\d+)/\w+"
 
 
 class Job:
@@ -41,6 +48,11 @@ class Job:
         for name, annotation in _TYPES.items():
             require_type(config[name], annotation, name)
         require(0 <= config.seed < 2**32, f"seed must be from 0 to 2^32 - 1, not {config.seed}.")
+        require(
+            re.fullmatch(_METRIC, config.metric),
+            "metric must name a number of the results, such as fit/test_mse, fit/seconds or "
+            f"fold_0/uncertainty, not {config.metric!r}.",
+        )
         self.config, self.folder, self.header = config, folder, {"overrides": overrides}
         self.given = {item.lstrip("+~").partition("=")[0] for item in overrides}
         self.task, self.refinement = build(config.task, "task"), build(config.refine, "refine")
@@ -57,12 +69,14 @@ class Job:
             with quiet_lightning():
                 seed_everything(self.config.seed, verbose=False)
                 self._open_logger()
-                self._analyse_checkpoint() if self.config.checkpoint else self._fit_and_analyse()
+                if self.config.checkpoint:
+                    self._analyse_checkpoint()
+                else:
+                    self._fit_and_analyse()
             if self.task.findings.interrupted:
                 raise KeyboardInterrupt
             if (run := self.task.findings.simulation) and run.failure:
                 raise ConvergenceError(run.failure)
-            metric = self._metric() if _first() else None
             failed = False
         except LnoError as error:
             self._record(error)
@@ -71,7 +85,7 @@ class Job:
             package.setLevel(logging.NOTSET)
             if self.logger is not None and _first():
                 dashboard.close(self.logger, self.folder / "model.ckpt", failed)
-        return metric
+        return self._metric() if _first() else None
 
     def _fit_and_analyse(self) -> None:
         config, refinement = self.config, self.refinement
@@ -96,6 +110,7 @@ class Job:
             module = training(model, splits, config.seed)
             callbacks = self._callbacks(analyse=not remaining)
             if descends:
+                log.info("After an interrupt, add resume=%s to go on.", self.folder / "resume.ckpt")
                 callbacks.append(
                     ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
                 )
@@ -112,29 +127,33 @@ class Job:
 
     def _analyse_checkpoint(self) -> None:
         """The checkpoint knows its system. Naming one adds its simulator and its test data."""
-        ignored = [x for x in self.given if x.split(".")[0] in ("operator", "training", "refine")]
-        ignored = [x for x in ignored if x != "operator"]
-        ignored += [x for x in self.given if x.startswith("system.") and "system" not in self.given]
         require(
-            not ignored,
-            f"checkpoint= analyses a model as it was saved, so {', '.join(sorted(ignored))} would "
-            "have no effect. Leave out one or the other.",
+            not self.refinement.rounds and self.config.resume is None,
+            "checkpoint= analyses a model as it was saved; refine.rounds and resume= need a fit.",
         )
+        groups = (
+            "operator.",
+            "training.",
+            "system.symmetry" if "system" in self.given else "system.",
+        )
+        if ignored := sorted(name for name in self.given if name.startswith(groups)):
+            log.warning("With checkpoint=, these have no effect: %s.", ", ".join(ignored))
         model, splits = load(self.config.checkpoint), None
         if "system" in self.given:
             system = model.operator.sampled(build(self.config.system, "system"))
+            splits = self._splits(system) if isinstance(self.task, Evaluate) else None
+            layout = splits.layout if splits else getattr(system, "layout", model.layout)
+            require(
+                layout.shape == model.layout.shape
+                and math.isclose(layout.dt, model.layout.dt, rel_tol=1e-6),
+                "The system's grid or dt is not the checkpoint's. Leave out system=.",
+            )
             model = replace(model, system=replace(system, symmetry=model.system.symmetry))
-            if isinstance(self.task, Evaluate):
-                splits = self._splits(system)
-                require(
-                    splits.layout.shape == model.layout.shape
-                    and math.isclose(splits.layout.dt, model.layout.dt, rel_tol=1e-6),
-                    "The data's grid or dt is not the checkpoint's. Check system=.",
-                )
-        self.model = model
         self.task.check(model)
-        trainer = self._trainer(self._callbacks(analyse=True))
-        trainer.test(OperatorModule(model, splits), verbose=False)
+        self.model, callbacks = model, self._callbacks(analyse=True)
+        if (self.folder / "model.ckpt").resolve() == Path(self.config.checkpoint).resolve():
+            callbacks[0] = SaveModel(None)
+        self._trainer(callbacks).test(OperatorModule(model, splits), verbose=False)
 
     def _splits(self, system: System) -> Splits:
         data = cached_trajectories(system, self.config.seed, self.config.cache_dir)
@@ -164,11 +183,10 @@ class Job:
             self.logger.log_hyperparams(settings)
 
     def _record(self, error: LnoError) -> None:
-        """A failed job still has a results.json, with its fit and the reason."""
-        if _first():
-            fit = {"fit": self.model.fit} if self.model and "test_mse" in self.model.fit else {}
-            findings = self.task.findings if self.task.findings.simulation else Findings()
-            write_results(self.folder, findings, {**self.header, **fit, "error": str(error)})
+        """A job that fails after its fit has a results.json, with what it found and the reason."""
+        if _first() and self.model is not None and "test_mse" in self.model.fit:
+            header = {**self.header, "fit": self.model.fit, "error": str(error)}
+            write_results(self.folder, self.task.findings, header)
 
     def _metric(self) -> float:
         numbers = dict(summary(read_results(self.folder / "results.json")))

@@ -55,7 +55,9 @@ def test_a_typo_is_one_message(train, override, message):
         "task=steady_state task.parameter=null",
         "task=simulate task.parameter=1 task.integrator=leapfrog",
         "task=simulate task.parameter=1 task.t_end=-1",
-        "checkpoint=model.ckpt operator.rank=3",
+        "checkpoint=model.ckpt refine.rounds=1",
+        "metric=mse",
+        "system.runs=1000000000000",
     ],
 )
 def test_a_bad_setting_is_named_before_any_fit(job, overrides, monkeypatch):
@@ -65,6 +67,12 @@ def test_a_bad_setting_is_named_before_any_fit(job, overrides, monkeypatch):
         job(
             "system.runs=30" if "system.runs" not in overrides else "logger=csv", *overrides.split()
         )
+
+
+def test_a_metric_that_the_run_lacks_loses_no_result(job, small, tmp_path):
+    with pytest.raises(lno.InputError, match="fold_0/parameter"):
+        job(*small, "metric=hopf_0/parameter")
+    assert json.loads((tmp_path / "results.json").read_text())["special_points"]
 
 
 def test_a_diagram_of_one_parameter_value_is_refused(job):

@@ -87,7 +87,7 @@ class _Survey:
         for start in starts:
             self._solve(start)
         for z in self.doubtful if not self.atlas.curves else ():
-            if self.jury.doubt_in_principle(z) != OUTSIDE:
+            if self.jury.doubt_in_principle(z) != OUTSIDE or self.jury.plausible(z):
                 self.atlas.explore(z)
         for value in slices:
             scaled = value / self.problem.parameter_scale
@@ -107,8 +107,8 @@ class _Survey:
             return
         if not self.atlas.curves:
             self.problem.check_derivative(z)
-        if not self.jury.plausible(z):
-            self.doubtful.append(z)
+        if self.jury.doubt_in_principle(z) == OUTSIDE or not self.jury.plausible(z):
+            self.doubtful.append(z)  # it starts a branch only if nothing better is found
             return
         self.atlas.explore(z)
         while self.mirrored < len(self.atlas.curves):

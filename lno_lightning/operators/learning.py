@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lno_lightning.errors import require
+from lno_lightning.memory import require_memory
 from lno_lightning.operators import least_squares
 from lno_lightning.operators.branch import EMBEDDINGS, Branch, Design
 from lno_lightning.operators.draws import Draws
@@ -71,11 +72,6 @@ class Learning:
     def of(cls, settings: Mapping[str, Any]) -> Self:
         return cls(**{f.name: settings[f.name] for f in fields(cls) if f.name in settings})
 
-    def memory(self, inputs: int) -> float:
-        """Bytes that the fit needs, however many the samples."""
-        columns = (self.branch_width or FULL_WIDTH) + (2 + (self.degree or 12)) * (inputs + 1)
-        return 8 * columns * (4 * least_squares.BLOCK + 8 * columns)
-
 
 @dataclass(frozen=True)
 class Learned:
@@ -95,6 +91,11 @@ class Learner:
         directions: Directions,
         seed: int,
     ) -> None:
+        columns = (settings.branch_width or FULL_WIDTH) + (
+            2 + (settings.degree or 12)
+        ) * train.inputs.shape[1]
+        needed = 8 * columns * (4 * min(least_squares.BLOCK, len(train)) + 8 * columns)
+        require_memory(needed, "The fit", "Lower operator.branch_width or operator.rank.")
         self.settings, self.directions, self.seed = settings, directions, seed
         self.everything, self.draws = train + validation, Draws(train.inputs, seed, 0, 1)
         # A handful of trajectories cannot judge a design, so then all take their turn.

@@ -1,6 +1,7 @@
 """RandONet: random features of POD coordinates, with a readout fitted in closed form."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -8,17 +9,16 @@ from torch import Tensor, nn
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout
 from lno_lightning.errors import require
-from lno_lightning.memory import require_memory
 from lno_lightning.numerics.stepper import Tangent, TimeStepper
 from lno_lightning.numerics.symmetry import Symmetry
 from lno_lightning.operators.base import Operator, arguments
 from lno_lightning.operators.branch import Branch, Design
 from lno_lightning.operators.directions import Probes
 from lno_lightning.operators.draws import Draws
-from lno_lightning.operators.learning import Learner, Learning
+from lno_lightning.operators.learning import Directions, Learner, Learning
 from lno_lightning.operators.pod import Coordinates
 from lno_lightning.operators.reduced import Reduced, Span
-from lno_lightning.operators.samples import FEW_PAIRS, Samples, copies_for
+from lno_lightning.operators.samples import Samples, copies_for
 from lno_lightning.systems.base import System
 
 
@@ -81,12 +81,6 @@ class RandONet(Operator):
         code = self.coordinates.fit(
             splits.train, symmetry, self.settings["rank"], pod=self.settings["pod"]
         )
-        rows = max(len(splits.train) + len(splits.validation), FEW_PAIRS)
-        require_memory(
-            self.learning.memory(code.rank) + 48 * rows * code.rank,
-            "The fit",
-            "Lower operator.branch_width or operator.rank.",
-        )
         draws = Draws(code.mean, seed, 0)
         copies = copies_for(splits.train, symmetry)
         train = Samples.of(splits.train, code, symmetry, copies, draws)
@@ -102,6 +96,8 @@ class RandONet(Operator):
         self.error_ratio.fill_(learned.error_ratio)
         self.choices = {"rank": code.rank, **learned.choices}
         self._connect()
+        if len(symmetry) > 1:
+            self._check_symmetry(splits, symmetry, directions, seed)
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         return self.networks[0](state, parameter)
@@ -118,6 +114,30 @@ class RandONet(Operator):
 
     def describe(self) -> dict[str, float]:
         return self.choices
+
+    def _check_symmetry(
+        self, splits: Splits, symmetry: Symmetry, directions: Directions, seed: int
+    ) -> None:
+        """A false symmetry biases every member alike, so the ensemble would never show it."""
+        code, pairs = self.coordinates, splits.validation.thinned(500)
+        train, check = (
+            Samples.of(part, code, Symmetry(), 1, Draws(code.mean, seed))
+            for part in (splits.train.thinned(2000), pairs)
+        )
+        error = check.error(code.encode(symmetry.impose(self)(pairs.before, pairs.parameter)))
+        if error <= 2e-3 * float(check.usual_speed) / code.rank**0.5:
+            return
+        chosen = {name: x for name, x in self.choices.items() if name in vars(Design())}
+        width = min(int(self.choices["branch_width"]), 200)
+        settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)  # type: ignore[arg-type]
+        (free,) = (
+            Learner(settings, train, check, directions, seed).learn(self.layout.fields).branches
+        )
+        require(
+            error <= 20 * check.error(free(check.inputs, check.parameter)),
+            f"The data contradicts system.symmetry={list(symmetry.names)}: a small fit without "
+            "it is over 20 times more accurate. Remove what the system does not have.",
+        )
 
     def _connect(self) -> None:
         # A plain list: the parts are registered above, and belong in a checkpoint only once.

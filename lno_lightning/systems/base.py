@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Trajectories
 from lno_lightning.errors import InputError, require
+from lno_lightning.memory import require_memory
 from lno_lightning.numerics.stepper import Tangent, TimeStepper, complex_step_tangent
 
 
@@ -105,6 +106,10 @@ class SimulatedSystem(System):
         return schemes[scheme or next(iter(schemes))]()
 
     def trajectories(self, seed: int = 0) -> Trajectories:
+        values = self.runs * (self.steps + 3) * self.fields * self.sensors**self.dimensions
+        require_memory(
+            24 * values, "The data", "Lower system.runs, system.steps or system.sensors."
+        )
         rng = np.random.default_rng(seed)
         parameter = self.parameters(rng)
         starts = torch.from_numpy(self.initial_conditions(rng, parameter))

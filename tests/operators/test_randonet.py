@@ -72,6 +72,14 @@ def test_fields_of_unlike_scale():
     assert located(lno.fit(data, lno.RandONet(**QUICK))) == pytest.approx([2.0], rel=1e-3)
 
 
+def test_a_false_symmetry_is_refused_and_a_true_one_is_not():
+    data = trajectories(EXAMPLES["habitat"])
+    with pytest.raises(lno.InputError, match=r"contradicts system\.symmetry"):
+        lno.fit(data, lno.RandONet(**QUICK), symmetry=["reflection"])
+    model = lno.fit(trajectories(HYSTERESIS), lno.RandONet(**QUICK), symmetry=["reflection"])
+    assert located(model) == pytest.approx(FOLDS, rel=1e-3)
+
+
 def test_duplicate_snapshots():
     arrays = HYSTERESIS.arrays(runs=150, steps=4)
     u, parameter = (np.concatenate([arrays[name]] * 3) for name in ("u", "parameter"))

@@ -67,10 +67,10 @@ class FitzHughNagumo(SimulatedSystem):
     parameter_name: str = "ε"
     sensors: int = 41
     dt: float = 0.1
-    runs: int = 4000
-    steps: int = 10
+    runs: int = 2500
+    steps: int = 16
     healing_time: float = 0.4
-    ripple: float = 0.01
+    ripple: float = 0.025
     margin: float = 0.008
     settling_time: float = 100.0
 

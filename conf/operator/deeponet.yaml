@@ -3,7 +3,7 @@ defaults:
   - override /training: gradient
 operator:
   _target_: lno_lightning.operators.deeponet.DeepONet
-  branch_width: 128
+  branch_width: 192
   trunk_width: 64
   depth: 3
   basis: 64

@@ -70,7 +70,7 @@ class DeepONet(GradientOperator):
 
     def __init__(
         self,
-        branch_width: int = 128,
+        branch_width: int = 192,
         trunk_width: int = 64,
         depth: int = 3,
         basis: int = 64,

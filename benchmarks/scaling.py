@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 import lno_lightning as lno
+from benchmarks.measure import timed
 from lno_lightning.numerics.stepper import Counted
 from lno_lightning.systems.bratu import Bratu
 
@@ -25,14 +26,16 @@ def fit_and_diagram(system: Bratu) -> dict[str, float]:
 
 
 def teeth(count: int) -> dict[str, float]:
-    """A thousand steps. Newton and Arnoldi need more products too, as a longer domain is slower."""
-    data = Bratu(sensors=821, dt=1e-4, runs=300, steps=2).trajectories(0)
+    """A thousand steps and, timed apart, a steady state with its rates."""
+    data = Bratu(sensors=821, dt=1e-4, runs=500, steps=2, healing_time=0.016).trajectories(0)
     model = lno.fit(data, lno.GapTooth(ensemble=0), symmetry=["reflection"]).resized(count)
-    state = model.stepper.lift(torch.zeros(model.layout.shape, dtype=torch.float64))
-    stepper, parameter, started = model.stepper, state.new_ones(1), time.perf_counter()
-    for _ in range(1000):
-        state = stepper(state, parameter)
-    return {"seconds": time.perf_counter() - started, "calls": 1000}
+    parameter = (820 / (model.layout.shape[1] - 1)) ** 2  # the same state, stretched
+    stepping, _ = timed(lambda: lno.simulate(model, 0.0, parameter, 0.1))
+    subject = model.subject()
+    counted, started = Counted(subject.stepper), time.perf_counter()
+    lno.steady_states(replace(subject, stepper=counted), parameter, guess=0.0)
+    solving = time.perf_counter() - started
+    return {"seconds": stepping, "steady_seconds": solving, "steady_calls": counted.calls}
 
 
 def unknowns(size: int) -> dict[str, float]:

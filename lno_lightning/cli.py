@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from lno_lightning.errors import InputError, LnoError
 
 _PACKAGE = Path(__file__).resolve().parent
+_PATHS = ("system.path", "checkpoint", "resume", "cache_dir", "hydra.run.dir")
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
@@ -55,7 +56,8 @@ def run() -> None:
         if arguments[:1] == ["table"]:
             _table(arguments[1:])
         else:
-            sys.argv[1:] = map(_quoted, arguments)
+            sweep = bool({"-m", "--multirun"} & set(arguments))
+            sys.argv[1:] = [_quoted(argument, sweep) for argument in arguments]
             main()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -90,13 +92,16 @@ def _known(error: BaseException) -> LnoError | None:
     return None
 
 
-def _quoted(argument: str) -> str:
-    """Hydra's grammar has no accents or brackets in a bare value, but paths do."""
+def _quoted(argument: str, sweep: bool) -> str:
+    """Hydra's grammar rejects or reinterprets accents, brackets and commas in a bare path."""
     key, equals, value = argument.partition("=")
-    if equals and not key.startswith("-"):
-        try:
-            OverridesParser.create().parse_override(argument)
-        except HydraException:
-            if not value.startswith(("[", "{")):
-                return "{}='{}'".format(key, value.replace("'", r"\'"))
+    if not equals or key.startswith("-") or value.startswith(("[", "{", "'", '"')):
+        return argument
+    quoted = "{}='{}'".format(key, value.replace("'", r"\'"))
+    if key in _PATHS and value != "null" and not sweep:
+        return quoted
+    try:
+        OverridesParser.create().parse_override(argument)
+    except HydraException:
+        return quoted
     return argument

@@ -50,7 +50,7 @@ def bratu(bratu_data):
 
 @pytest.fixture(scope="session")
 def hysteresis_file(tmp_path_factory):
-    path = tmp_path_factory.mktemp("données (1)") / "mes séries.npz"
+    path = tmp_path_factory.mktemp("données (1)") / "mes séries, v2.npz"
     np.savez(path, **EXAMPLES["hysteresis"].arrays(runs=300, steps=4))
     return path
 

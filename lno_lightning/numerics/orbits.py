@@ -169,9 +169,9 @@ class OrbitWalk:
                     self.stop_reason = "step_too_small"
                     return
                 continue
-            before, x, taken = _swing(x, count), root.value, taken + 1
+            before, x, taken = shooting.swing(x), root.value, taken + 1
             heading = (x - guess + step * heading) / (x - guess + step * heading).norm()
-            if taken > 1 and float(before @ _swing(x, count)) < 0:
+            if taken > 1 and float(before @ shooting.swing(x)) < 0:
                 self.stop_reason = "joined_branch"  # it shrank to a point, at another Hopf point
                 return
             yield shooting, x, heading
@@ -203,8 +203,3 @@ class OrbitWalk:
         if max(self.subject.excess(state, value) for state in states) > STOP:
             return "left_data"
         return "long_period" if shooting.period(x) > 20 * self.period else None
-
-
-def _swing(x: Tensor, segments: int) -> Tensor:
-    starts = x[:-2].unflatten(0, (segments, -1))
-    return (starts - starts.mean(0)).flatten()

@@ -1,6 +1,7 @@
 """Searching for periodic orbits: in simulations, and along the branches from Hopf points."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -40,30 +41,17 @@ def find_orbits(
     check_origin(origin)
     value, problem = subject.parameter_or_only(parameter), subject.problem(solver)
     settings = settings or OrbitSearch()
-    found: list[PeriodicOrbit] = []
     searches = [] if origin == "hopf" else [_from_simulation]
     if origin == "hopf" or (origin == "auto" and subject.bounds[0] < subject.bounds[1]):
         searches.append(_from_hopf_points)
     with progress("Searching for orbits") as advance:
         for search in searches:
-            for shooting, x in search(subject, problem, value, guess, settings):
+            for guesses in search(subject, problem, value, guess, settings):
+                solved = [_solve(subject, *guess) for guess in guesses]
                 advance()
-                if (
-                    any(abs(shooting.period(x) / orbit.period - 1) < 0.02 for orbit in found)
-                    and search is _from_simulation
-                ):
-                    continue
-                normal = torch.nn.functional.pad(x.new_ones(1), (len(x) - 1, 0))
-                root = shooting.correct(x, normal, problem.solver.max_iterations)
-                starts = root.value[:-2].unflatten(0, (shooting.segments, -1))
-                # A steady state solves the shooting equations for any period.
-                if (
-                    root.converged
-                    and float((starts - starts.mean(0)).norm()) > FIRST_AMPLITUDE / 100
-                ):
-                    found.append(describe(subject, shooting, root.value, normal))
-            if found:
-                return found
+                # Guesses that differed may have led to one orbit.
+                if found := {f"{orbit.period:.6g}": orbit for orbit in solved if orbit}:
+                    return list(found.values())
     raise ConvergenceError(
         f"No periodic orbit was found at {subject.labels.parameter} = {value:g}. There may be "
         "none: task=bifurcation task.orbits=true shows where they exist. Change task.parameter "
@@ -98,29 +86,38 @@ def follow_orbits(
     return branches
 
 
+def _solve(subject: Subject, shooting: Shooting, x: Tensor) -> PeriodicOrbit | None:
+    normal = torch.nn.functional.pad(x.new_ones(1), (len(x) - 1, 0))
+    root = shooting.correct(x, normal, min(shooting.problem.solver.max_iterations, 20))
+    # A steady state solves the shooting equations for any period.
+    if root.converged and float(shooting.swing(root.value).norm()) > FIRST_AMPLITUDE / 100:
+        return describe(subject, shooting, root.value, normal)
+    return None
+
+
 def _from_hopf_points(
     subject: Subject, problem: Problem, value: float, guess: Tensor | None, settings: OrbitSearch
-) -> Iterator[Guess]:
+) -> Iterator[list[Guess]]:
     try:
         diagram = find_diagram(subject, guess, solver=problem.solver)
     except ConvergenceError:
         return
     if diagram.interrupted:
         raise KeyboardInterrupt
-    target = value / problem.parameter_scale
+    target, guesses = value / problem.parameter_scale, []
     for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
-        previous = None
-        for shooting, x, _ in OrbitWalk(subject, problem, hopf, settings):
-            if previous is not None and (previous[-1] - target) * (x[-1] - target) <= 0:
-                between = torch.lerp(previous, x, (target - previous[-1]) / (x - previous)[-1])
-                yield shooting, between
-            previous = x
+        walk = OrbitWalk(subject, problem, hopf, settings)
+        for (_, before, _), (shooting, after, _) in pairwise(walk):
+            if (before[-1] - target) * (after[-1] - target) <= 0:
+                share = (target - before[-1]) / (after - before)[-1]
+                guesses.append((shooting, torch.lerp(before, after, share)))
+    yield _distinct(guesses)
 
 
 def _from_simulation(
     subject: Subject, problem: Problem, value: float, guess: Tensor | None, settings: OrbitSearch
-) -> Iterator[Guess]:
-    """Run a batch of starts for ever longer spells, until some return to where they were."""
+) -> Iterator[list[Guess]]:
+    """Run a batch of starts for ever longer spells, and offer those that come round again."""
     stepper = problem.stepper
     if guess is None:
         state = problem.state(torch.stack(subject.starts(problem, 8, near=value)))
@@ -130,27 +127,33 @@ def _from_simulation(
     while spent < settings.max_steps and len(state):
         spell = min(2 * spell, settings.max_steps - spent)
         parameter, stride = problem.unit.new_full((len(state), 1), value), max(1, spell // 1000)
-        history = []
+        history, guesses, spent = [], [], spent + spell
         for step in range(spell):
             state = stepper(state, parameter)
             if (spell - 1 - step) % stride == 0:
                 history.append(state.reshape(len(state), -1) / problem.unit)
-        spent += spell
         # Distances from the last state, going back in time.
         gaps = (torch.stack(history[::-1]) - history[-1]).norm(dim=2).T
-        lags = [_return_time(row) for row in gaps]
-        for start, lag in zip(state, lags, strict=True):
+        for start, lag in zip(state, map(_return_time, gaps), strict=True):
             if lag is not None:
-                period = lag * stride * stepper.dt
-                count = settings.segments_for(lag * stride)
+                period, count = lag * stride * stepper.dt, settings.segments_for(lag * stride)
                 times = [period * i / count for i in range(count)]
                 starts = torch.stack(list(sample(stepper, start, parameter[0], times)))
                 shooting = shooting_near(problem, starts, period)
-                yield shooting, shooting.pack(starts, period, value)
-        if any(lag is not None for lag in lags):
-            return
+                guesses.append((shooting, shooting.pack(starts, period, value)))
+        yield _distinct(guesses)
         moving = gaps[:, : gaps.shape[1] // 2 + 1].amax(1)
         state = state[(moving > 1e-6) & (moving < 100)]
+
+
+def _distinct(guesses: list[Guess]) -> list[Guess]:
+    """One of each period and size, which do not depend on where along an orbit it starts."""
+    kept: dict[tuple[float, float], Guess] = {}
+    for shooting, x in guesses:
+        period, size = shooting.period(x), float(shooting.swing(x).norm())
+        if not any(abs(period / p - 1) < 0.03 and abs(size - s) < 0.1 * s for p, s in kept):
+            kept[period, size] = shooting, x
+    return list(kept.values())
 
 
 def _return_time(gaps: Tensor) -> int | None:

@@ -50,6 +50,11 @@ class Shooting:
         """The length of a segment, in steps."""
         return self.period(x) / self.segments / self.problem.stepper.dt
 
+    def swing(self, x: Tensor) -> Tensor:
+        """The starts less their mean: zero for a steady state."""
+        starts = x[:-2].unflatten(0, (self.segments, -1))
+        return (starts - starts.mean(0)).flatten()
+
     def path(self, x: Tensor) -> list[Tensor]:
         """The batch of segments at every step, a little beyond their ends."""
         state, parameter = self.unpack(x)

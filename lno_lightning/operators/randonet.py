@@ -109,6 +109,8 @@ class RandONet(Operator):
         return self.networks[1:]
 
     def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
+        if self.coordinates.rank < 3:  # results promise three rates
+            return ()
         span = Span(self.coordinates, symmetry, scale)
         return [Reduced(net.branch, self.coordinates, span, self.dt) for net in self.networks]
 

@@ -1,7 +1,7 @@
 """What a system offers: trajectories, a symmetry, and perhaps a simulator."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 import numpy as np
@@ -113,13 +113,14 @@ class SimulatedSystem(System):
         rng = np.random.default_rng(seed)
         parameter = self.parameters(rng)
         starts = torch.from_numpy(self.initial_conditions(rng, parameter))
+        healing = round(self.healing_time / self.dt)  # taken as one long step, which is faster
         data = run_bursts(
             self.time_stepper(),
             self.layout,
             starts,
             torch.from_numpy(parameter)[:, None],
             steps=self.steps,
-            healing_steps=round(self.healing_time / self.dt),
+            healer=replace(self, dt=healing * self.dt).time_stepper() if healing else None,
             ceiling=self.ceiling,
         )
         if self.noise:
@@ -137,18 +138,18 @@ def run_bursts(
     parameter: Tensor,
     *,
     steps: int,
-    healing_steps: int,
+    healer: TimeStepper | None,
     ceiling: float = float("inf"),
 ) -> Trajectories:
-    """Record `steps` pairs from each start, after healing. A run ends where it blows up."""
+    """Record `steps` pairs from each start, after a step of `healer`. A blow-up ends a run."""
     runs = starts.new_empty(len(starts), steps + 1, *layout.shape)
     for rows in torch.arange(len(starts), device=starts.device).split(512):
         state = simulator.lift(starts[rows])
-        for step in range(-healing_steps, steps + 1):
-            if step >= 0:
-                runs[rows, step] = simulator.observe(state)
-            if step < steps:
-                state = simulator(state, parameter[rows])
+        state = state if healer is None else healer(state, parameter[rows])
+        runs[rows, 0] = simulator.observe(state)
+        for step in range(steps):
+            state = simulator(state, parameter[rows])
+            runs[rows, step + 1] = simulator.observe(state)
     peaks = torch.maximum(runs.flatten(2).amax(2), -runs.flatten(2).amin(2))
     alive = (peaks < ceiling).cumprod(1).bool()
     kept = alive.sum(1) >= 2

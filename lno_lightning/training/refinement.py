@@ -11,7 +11,7 @@ from lno_lightning.data.splits import Splits
 from lno_lightning.errors import require
 from lno_lightning.numerics.diagram import Branch
 from lno_lightning.numerics.steady import find_steady_states
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.stepper import Composed, TimeStepper
 from lno_lightning.numerics.survey import find_diagram
 from lno_lightning.operators.draws import Draws
 from lno_lightning.systems.base import SimulatedSystem, run_bursts
@@ -67,7 +67,7 @@ class Refinement:
             size.new_tensor(states[rows]) + nudges * model.coverage.scale,
             values.clamp(*model.coverage.bounds),
             steps=self.steps,
-            healing_steps=healing,
+            healer=Composed(simulator, healing) if healing else None,
             ceiling=1.5 * float(model.coverage.amplitude.abs().max()),
         )
         spent = self.runs * (healing + self.steps)

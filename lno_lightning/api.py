@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lno_lightning.analysis.findings import Findings
+from lno_lightning.checks import checked
 from lno_lightning.data.splits import Splits, split
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.errors import ConvergenceError, InputError, require
@@ -25,7 +26,7 @@ from lno_lightning.numerics.precision import full_precision
 from lno_lightning.numerics.problem import Solver
 from lno_lightning.numerics.steady import SteadyState, find_steady_states
 from lno_lightning.numerics.stepper import TimeStepper
-from lno_lightning.numerics.subject import STOP, Subject
+from lno_lightning.numerics.subject import STOP, Labels, Subject
 from lno_lightning.numerics.survey import SLICES, find_diagram
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.gradient import GradientOperator
@@ -41,19 +42,21 @@ if TYPE_CHECKING:
 FARTHEST = 20  # scales, beyond which the branch of a function is not followed
 
 Step = TimeStepper | Callable[[Any, Any], Any]
+Analysable = Model | Subject  # from fit or load, or from from_function
 Result = Diagram | Simulation | Sequence[SteadyState | PeriodicOrbit | OrbitBranch]
 
 
+@checked
 def fit(
     data: Trajectories,
-    operator: Operator | None = None,
+    operator: nn.Module | None = None,
     *,
-    symmetry: Sequence[str] = (),
+    symmetry: Sequence[str] | str = (),
     seed: int = 0,
     simulator: Step | None = None,
     refine: int = 0,
     epochs: int | None = None,
-    device: str = "cpu",
+    device: str | torch.device = "cpu",
 ) -> Model:
     """Fit a copy of `operator`, by default a RandONet.
 
@@ -61,12 +64,14 @@ def fit(
     operators that are trained by gradient descent.
     """
     require(
-        isinstance(data, Trajectories),
-        "data must come from load_trajectories or Trajectories.from_arrays.",
+        torch.cuda.is_available() or not str(device).startswith("cuda"),
+        'CUDA is not available here; use device="cpu".',
     )
     require(seed >= 0, f"seed must not be negative, not {seed}.")
     splits, refinement = split(data, seed).to(device), Refinement(refine)
     operator = RandONet() if operator is None else deepcopy(operator)
+    if not isinstance(operator, Operator):
+        raise InputError('Wrap a module of your own: Network({"_target_": its class, ...}).')
     model = Model.unfitted(operator, splits, System(symmetry=symmetry))
     stepper = None if simulator is None else as_simulator(simulator, data.layout.dt)
     refinement.check(model, stepper)
@@ -79,6 +84,7 @@ def fit(
     return model
 
 
+@checked
 def from_function(
     step: Step,
     dt: float | None = None,
@@ -102,6 +108,7 @@ def from_function(
         hasattr(u, "shape") and u.shape for u in guess
     )
     states = torch.stack([_tensor(u) for u in guess]) if several else _tensor(guess)[None]
+    require(len(parameter_range) == 2, "parameter_range must be (low, high).")
     low, high = map(float, parameter_range)
     require(
         -math.inf < low <= high < math.inf,
@@ -118,13 +125,15 @@ def from_function(
         states.repeat_interleave(len(values), 0),
         values.repeat(len(states)),
         exact=exact,
+        labels=Labels(scale=size),
         # Nothing marks where a function stops making sense, but a branch must end somewhere.
         excess=lambda state, _: float(state.abs().max() / size > FARTHEST) * 2 * STOP,
     )
 
 
+@checked
 def steady_states(
-    model: Model | Subject,
+    model: Analysable,
     parameter: float | None = None,
     *,
     guess: Any = None,
@@ -139,8 +148,9 @@ def steady_states(
         )
 
 
+@checked
 def bifurcation_diagram(
-    model: Model | Subject,
+    model: Analysable,
     parameter_range: Sequence[float] | None = None,
     *,
     guess: Any = None,
@@ -156,8 +166,9 @@ def bifurcation_diagram(
         )
 
 
+@checked
 def periodic_orbits(
-    model: Model | Subject,
+    model: Analysable,
     parameter: float | None = None,
     *,
     guess: Any = None,
@@ -172,8 +183,9 @@ def periodic_orbits(
         )
 
 
+@checked
 def orbit_branches(
-    model: Model | Subject,
+    model: Analysable,
     diagram: Diagram,
     *,
     solver: Solver | None = None,
@@ -184,8 +196,9 @@ def orbit_branches(
         return follow_orbits(_subject(model), diagram, solver=solver, settings=shooting)
 
 
+@checked
 def simulate(
-    model: Model | Subject,
+    model: Analysable,
     initial: Any,
     parameter: float | None,
     t_end: float,
@@ -209,6 +222,7 @@ def plot(*results: Result) -> dict[str, "Figure"]:
     return draw(_findings(results))
 
 
+@checked
 def save(folder: str | Path, *results: Result) -> None:
     """Write results.json, the arrays and the figures, as a run of train.py does."""
     from lno_lightning.reporting.figures import save_figure
@@ -230,19 +244,17 @@ def _learn(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
             model.measure(splits.test)
 
 
-def _subject(model: Model | Subject, reduce: bool = True) -> Subject:
-    require(
-        isinstance(model, Model | Subject),
-        "Pass a model, or wrap a function first: from_function(step, dt, guess=..., "
-        "parameter_range=...).",
-    )
+def _subject(model: Analysable, reduce: bool = True) -> Subject:
     return model.subject(reduce=reduce) if isinstance(model, Model) else model
 
 
 def _tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().to(torch.float64).clone()
-    return torch.from_numpy(np.array(values, dtype=np.float64))
+    try:
+        return torch.from_numpy(np.array(getattr(values, "state", values), dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A state must be a number or an array of numbers: {error}") from error
 
 
 def _optional(values: Any) -> Tensor | None:

@@ -1,5 +1,6 @@
 """The command line: `python train.py`, or `lno` once installed."""
 
+import difflib
 import logging
 import os
 import sys
@@ -86,10 +87,22 @@ def _known(error: BaseException) -> LnoError | None:
         return error
     if isinstance(error, HydraException | OmegaConfBaseException):
         message = str(error).split("\nConfig search path")[0].split("\nTo append")[0].strip()
-        return InputError(
-            f"{message}\nSee --help for the choices, and --cfg job for every setting."
-        )
+        return InputError(f"{message}\n{_hint(message, error.__cause__)}")
     return None
+
+
+def _hint(message: str, cause: BaseException | None) -> str:
+    if "launcher/joblib" in message or "launcher/submitit" in message:
+        return "Launchers are an extra: pip install hydra-joblib-launcher hydra-submitit-launcher"
+    if "'system.path'" in message:
+        return "Add system=file."
+    siblings = getattr(cause, "parent_node", None)
+    if isinstance(siblings, DictConfig):
+        for name in difflib.get_close_matches(
+            str(getattr(cause, "key", "")), list(map(str, siblings)), 1
+        ):
+            return f"Did you mean {name}?"
+    return "See --help for the choices, and --cfg job for every setting."
 
 
 def _quoted(argument: str, sweep: bool) -> str:

@@ -16,7 +16,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
 from lno_lightning.analysis.tasks import Evaluate
-from lno_lightning.configuration import build, require_type
+from lno_lightning.checks import require_type
+from lno_lightning.configuration import build
 from lno_lightning.data.splits import Splits, split
 from lno_lightning.errors import ConvergenceError, InputError, LnoError, require
 from lno_lightning.operators.gradient import GradientOperator
@@ -151,7 +152,10 @@ class Job:
             model = replace(model, system=replace(system, symmetry=model.system.symmetry))
         self.task.check(model)
         self.model, callbacks = model, self._callbacks(analyse=True)
-        if (self.folder / "model.ckpt").resolve() == Path(self.config.checkpoint).resolve():
+        if Path(self.config.checkpoint).resolve() in (
+            self.folder.resolve(),
+            (self.folder / "model.ckpt").resolve(),
+        ):
             callbacks[0] = SaveModel(None)
         self._trainer(callbacks).test(OperatorModule(model, splits), verbose=False)
 

@@ -18,7 +18,8 @@ def class_named(name: str, base: type) -> Any:
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
             f"The class {name} cannot be imported ({error}). Check its name, and run from the "
-            "folder that holds its module or add that folder to PYTHONPATH."
+            "folder that holds its module or add that folder to PYTHONPATH. A class of __main__ "
+            "must be defined or imported by the script that loads it."
         ) from error
     require(
         isinstance(found, type) and issubclass(found, base),

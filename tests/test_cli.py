@@ -31,7 +31,11 @@ def test_help_lists_the_choices(train):
 
 @pytest.mark.parametrize(
     ("override", "message"),
-    [("system=bartu", "bratu"), ("operator.widht=3", "widht"), ("system=file", "system.path")],
+    [
+        ("system=bartu", "bratu"),
+        ("operator.branch_widht=3", "mean branch_width"),
+        ("system=file", "system.path"),
+    ],
 )
 def test_a_typo_is_one_message(train, override, message):
     run = train(override)

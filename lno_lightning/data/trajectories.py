@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from lno_lightning.checks import require_type
 from lno_lightning.errors import require
 
 log = logging.getLogger(__name__)
@@ -87,7 +88,7 @@ class Pairs:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Trajectories:
     """Trajectories of any lengths, stored end to end in float64. Build with `from_arrays`."""
 
@@ -114,6 +115,7 @@ class Trajectories:
         `parameter` is a scalar, one value a trajectory, or one row a trajectory.
         """
         grid = tuple(_axis(axis, name) for axis, name in ((x, "x"), (y, "y")) if axis is not None)
+        require_type(dt, float, "dt")
         require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set system.dt.")
         runs = [_run(run, grid) for run in u]  # type: ignore[union-attr]
         require(runs, "The data holds no trajectory.")
@@ -141,6 +143,9 @@ class Trajectories:
 
     def __len__(self) -> int:
         return len(self.lengths)
+
+    def __repr__(self) -> str:
+        return f"Trajectories({self.describe()})"
 
     @property
     def parameter_range(self) -> tuple[float, float]:

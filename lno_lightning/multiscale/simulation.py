@@ -1,7 +1,7 @@
 """A run in time, watched for blowing up and for leaving the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -20,13 +20,13 @@ from lno_lightning.progress import progress
 @dataclass(frozen=True)
 class Simulation:
     parameter: float
-    t: NDArray[np.float64]
-    state: NDArray[np.float64]  # one row a time
-    inside_data: NDArray[np.bool_]
+    t: NDArray[np.float64] = field(repr=False)
+    state: NDArray[np.float64] = field(repr=False)  # one row a time
+    inside_data: NDArray[np.bool_] = field(repr=False)
     stepper_calls: int
     stability_calls: int  # Jacobian actions spent on checking a projective scheme beforehand
     failure: str | None  # why it ended early
-    labels: Labels
+    labels: Labels = field(repr=False)
 
 
 def run_simulation(

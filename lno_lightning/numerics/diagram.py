@@ -1,7 +1,7 @@
 """A bifurcation diagram as users get it: arrays, error bars, and a verdict on every part."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ UNRESOLVED = "the change of stability across it is within the error"
 INTERRUPTED = "the run was interrupted before it was checked"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Branch:
     """One row a point, in order along the curve. Special points are among the rows."""
 
@@ -36,6 +36,10 @@ class Branch:
     start_reason: str  # why it ends at its first row
     stop_reason: str  # and at its last
 
+    def __repr__(self) -> str:
+        low, high = self.parameter.min(), self.parameter.max()
+        return f"Branch({len(self.parameter)} points, parameter {low:g} to {high:g})"
+
     @property
     def trusted(self) -> NDArray[np.bool_]:
         return np.array([doubt is None for doubt in self.doubts])
@@ -45,7 +49,7 @@ class Branch:
 class SpecialPoint:
     kind: Kind
     parameter: float
-    state: NDArray[np.float64]
+    state: NDArray[np.float64] = field(repr=False)
     uncertainty: float | None  # of `parameter`; None where there is no error estimate
     doubt: str | None  # why it is not trusted
     frequency: float | None = None  # angular, at a Hopf point
@@ -55,14 +59,14 @@ class SpecialPoint:
         return self.doubt is None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Diagram:
     branches: list[Branch]
     special_points: list[SpecialPoint]  # by rising parameter
     labels: Labels
     interrupted: bool = False
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = [f"{len(self.branches)} branch(es), {len(self.special_points)} special point(s)"]
         for point in self.special_points:
             error = "" if point.uncertainty is None else f" ± {point.uncertainty:.1e}"

@@ -34,8 +34,8 @@ class FunctionStepper(TimeStepper):
         result = self._call(self.route, states, values)
         require(
             result.shape == states.shape and result.dtype == states.dtype,
-            f"step(u, p) must return a state like u, {states.dtype} of shape "
-            f"{tuple(states.shape[1:])}, not {result.dtype} of shape {tuple(result.shape[1:])}.",
+            f"step(u, p) must return a state like u, float64 of shape {tuple(states.shape[1:])}, "
+            f"not {str(result.dtype).removeprefix('torch.')} of shape {tuple(result.shape[1:])}.",
         )
         return result.reshape(state.shape)
 
@@ -55,8 +55,9 @@ class FunctionStepper(TimeStepper):
             else:
                 return route
         raise InputError(
-            f"step(u, p) failed for a float64 u of shape {tuple(states.shape[1:])}. Given an "
-            f"array: {failures['array']!r}. Given a tensor: {failures['tensor']!r}."
+            "step(u, p) failed, or returned no state, for a float64 u of shape "
+            f"{tuple(states.shape[1:])}. Given an array: {failures['array']!r}. "
+            f"Given a tensor: {failures['tensor']!r}."
         ) from failures["array"]
 
     def _call(self, route: str, states: Tensor, values: Tensor) -> Tensor:

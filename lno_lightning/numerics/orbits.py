@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -52,13 +52,13 @@ class OrbitSearch:
 class PeriodicOrbit:
     parameter: float
     period: float
-    t: NDArray[np.float64]
-    state: NDArray[np.float64]  # one row a time, over one period
+    t: NDArray[np.float64] = field(repr=False)
+    state: NDArray[np.float64] = field(repr=False)  # one row a time, over one period
     floquet_multipliers: NDArray[np.complex128]  # leading first, with the trivial one
     unstable: int  # not counting the trivial one
     period_uncertainty: float | None
     doubt: str | None
-    labels: Labels
+    labels: Labels = field(repr=False)
 
     @property
     def trusted(self) -> bool:
@@ -158,6 +158,7 @@ class OrbitWalk:
         rest = problem.state(self.z).expand(count, *problem.shape)
         shooting = Shooting(problem, count, heading, 4 * self.period)
         x = shooting.pack(rest, self.period, self.hopf.parameter)
+        low, high = (bound / problem.parameter_scale for bound in self.subject.bounds)
         step, taken = FIRST_AMPLITUDE, 0
         while taken < settings.max_points:
             guess = x + step * heading
@@ -169,6 +170,12 @@ class OrbitWalk:
                     self.stop_reason = "step_too_small"
                     return
                 continue
+            if not low <= float(root.value[-1]) <= high:
+                self.stop_reason = "parameter_bound"
+                share = (root.value[-1].clamp(low, high) - x[-1]) / (root.value - x)[-1]
+                last = shooting.correct(torch.lerp(x, root.value, share), shooting.fixed(x), 12)
+                yield from [(shooting, last.value, shooting.fixed(x))] if last.converged else []
+                return
             before, x, taken = shooting.swing(x), root.value, taken + 1
             heading = (x - guess + step * heading) / (x - guess + step * heading).norm()
             if taken > 1 and float(before @ shooting.swing(x)) < 0:
@@ -196,10 +203,8 @@ class OrbitWalk:
         return "supercritical" if grows else "subcritical"
 
     def _stop(self, shooting: Shooting, x: Tensor) -> str | None:
-        (low, high), (starts, parameter) = self.subject.bounds, shooting.unpack(x)
+        starts, parameter = shooting.unpack(x)
         value, states = float(parameter[0]), self.subject.stepper.observe(starts)
-        if not low <= value <= high:
-            return "parameter_bound"
         if max(self.subject.excess(state, value) for state in states) > STOP:
             return "left_data"
         return "long_period" if shooting.period(x) > 20 * self.period else None

@@ -87,7 +87,7 @@ def follow_orbits(
 
 
 def _solve(subject: Subject, shooting: Shooting, x: Tensor) -> PeriodicOrbit | None:
-    normal = torch.nn.functional.pad(x.new_ones(1), (len(x) - 1, 0))
+    normal = shooting.fixed(x)
     root = shooting.correct(x, normal, min(shooting.problem.solver.max_iterations, 20))
     # A steady state solves the shooting equations for any period.
     if root.converged and float(shooting.swing(root.value).norm()) > FIRST_AMPLITUDE / 100:
@@ -108,7 +108,7 @@ def _from_hopf_points(
     for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
         walk = OrbitWalk(subject, problem, hopf, settings)
         for (_, before, _), (shooting, after, _) in pairwise(walk):
-            if (before[-1] - target) * (after[-1] - target) <= 0:
+            if (before[-1] - target) * (after[-1] - target) <= 1e-12:
                 share = (target - before[-1]) / (after - before)[-1]
                 guesses.append((shooting, torch.lerp(before, after, share)))
     yield _distinct(guesses)

@@ -58,6 +58,11 @@ class Spectrum:
     def rates(self) -> NDArray[np.complex128]:
         return np.asarray(self.growth + 1j * np.angle(self.multipliers), complex) / self.dt
 
+    @property
+    def neutral(self) -> bool:
+        """Whether a multiplier is 1, as nearly as a finite difference can tell."""
+        return bool(np.abs(self.multipliers - 1).min() < 1e-10)
+
     @cached_property
     def unstable(self) -> int:
         # The margin keeps an exactly neutral mode from flickering.

@@ -50,6 +50,10 @@ class Shooting:
         """The length of a segment, in steps."""
         return self.period(x) / self.segments / self.problem.stepper.dt
 
+    def fixed(self, x: Tensor) -> Tensor:
+        """The normal that holds the parameter fixed."""
+        return torch.nn.functional.pad(x.new_ones(1), (len(x) - 1, 0))
+
     def swing(self, x: Tensor) -> Tensor:
         """The starts less their mean: zero for a steady state."""
         starts = x[:-2].unflatten(0, (self.segments, -1))

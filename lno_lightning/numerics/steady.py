@@ -1,17 +1,17 @@
 """Every distinct steady state that can be found at one parameter value."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.errors import ConvergenceError
+from lno_lightning.errors import ConvergenceError, require
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.search import deflate, is_new, root_from
 from lno_lightning.numerics.subject import STOP, Labels, Subject
-from lno_lightning.numerics.trust import OUTSIDE, Jury
+from lno_lightning.numerics.trust import NEUTRAL, NOT_ISOLATED, OUTSIDE, Jury
 from lno_lightning.progress import progress
 
 STARTS = 40
@@ -20,13 +20,13 @@ STARTS = 40
 @dataclass(frozen=True)
 class SteadyState:
     parameter: float
-    state: NDArray[np.float64]
+    state: NDArray[np.float64] = field(repr=False)
     rates: NDArray[np.complex128]  # log(multiplier)/dt, leading first
     unstable: int
     rate_uncertainty: NDArray[np.float64] | None  # None where there is no error estimate
-    band: NDArray[np.float64] | None  # the uncertainty of `state`
+    band: NDArray[np.float64] | None = field(repr=False)  # the uncertainty of `state`
     doubt: str | None  # why it is not trusted
-    labels: Labels
+    labels: Labels = field(repr=False)
 
     @property
     def trusted(self) -> bool:
@@ -66,6 +66,7 @@ def find_steady_states(
                 subject.labels,
             )
         )
+    require(sum(steady.doubt == NEUTRAL for steady in found) < 4, NOT_ISOLATED)
     return sorted(found, key=lambda s: (s.unstable, -float(s.state.mean().round(9))))
 
 
@@ -94,11 +95,17 @@ def _from_data(jury: Jury, value: float) -> list[Tensor]:
     roots = [z for z in roots if jury.doubt_in_principle(z) != OUTSIDE or jury.plausible(z)]
     if not roots:
         low, high = subject.bounds
-        where = "" if low <= value <= high else f", which is outside the range [{low:g}, {high:g}]"
+        name, advice = subject.labels.parameter, "task=bifurcation shows where they exist"
+        if low == high != value:
+            advice = (
+                f"the data has only {name} = {low:g}, which system.parameter sets if it has none"
+            )
+        elif not low <= value <= high:
+            advice = f"it is outside the range [{low:g}, {high:g}], and {advice}"
         raise ConvergenceError(
-            f"No steady state was found at {subject.labels.parameter} = {value:g}{where}. Newton "
-            f"failed or left the data from all {len(starts)} starts. There may be none: "
-            "task=bifurcation shows where they exist. Change task.parameter, or give task.guess."
+            f"No steady state was found at {name} = {value:g}: Newton failed or left the data from "
+            f"all {len(starts)} starts. There may be none there, or too little data; {advice}. "
+            "Change task.parameter, or give task.guess."
         )
     return roots
 

@@ -24,6 +24,7 @@ class Labels:
 
     grid: tuple[NDArray[np.float64], ...] = ()  # empty where the state is not a field in space
     parameter: str = "parameter"
+    scale: float = 1.0  # of the first field, so that a flat branch is drawn flat
 
 
 @dataclass(frozen=True, repr=False)

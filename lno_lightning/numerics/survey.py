@@ -8,10 +8,10 @@ from lno_lightning.errors import ConvergenceError, require
 from lno_lightning.numerics.atlas import Atlas
 from lno_lightning.numerics.continuation import Continuation
 from lno_lightning.numerics.diagram import Diagram, judge
-from lno_lightning.numerics.problem import Solver
+from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.search import deflate, root_from
 from lno_lightning.numerics.subject import STOP, Subject
-from lno_lightning.numerics.trust import OUTSIDE, Jury
+from lno_lightning.numerics.trust import NOT_ISOLATED, OUTSIDE, Jury
 from lno_lightning.progress import progress
 
 log = logging.getLogger(__name__)
@@ -102,11 +102,20 @@ class _Survey:
         if root.converged and self.atlas.admissible(root.value):
             self._explore(root.value)
 
+    def _check_isolated(self, z: Tensor) -> None:
+        """A start may be a special point by chance, but then its neighbours are not."""
+        problem, axis = self.problem, self.problem.parameter_axis
+        if Jacobian(problem, z).spectrum().neutral:
+            nearby = [problem.correct(z + step * axis, axis) for step in (0.01, -0.01)]
+            spectra = [Jacobian(problem, r.value).spectrum() for r in nearby if r.converged]
+            require(not (spectra and all(s.neutral for s in spectra)), NOT_ISOLATED)
+
     def _explore(self, z: Tensor) -> None:
         if self.atlas.knows(z):
             return
         if not self.atlas.curves:
             self.problem.check_derivative(z)
+            self._check_isolated(z)
         if self.jury.doubt_in_principle(z) == OUTSIDE or not self.jury.plausible(z):
             self.doubtful.append(z)  # it starts a branch only if nothing better is found
             return

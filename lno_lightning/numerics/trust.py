@@ -18,6 +18,12 @@ MARGIN = 4.0  # the uncertainties that must lie between a growth rate and zero
 NO_ESTIMATE = "the operator has no error estimate"
 OUTSIDE = "it lies outside the data"
 EXISTENCE = "the ensemble disagrees on whether it exists"
+NEUTRAL = "a multiplier is 1, so it may be one of a continuum of states"
+NOT_ISOLATED = (
+    "The steady states are not isolated: each has a multiplier of 1. The step leaves an entry "
+    "unchanged (such as a wall value, which it should set), conserves a quantity, or has a "
+    "continuous symmetry. Remove that freedom from the state or from the step."
+)
 STABILITY = "the ensemble leaves its stability open"
 
 
@@ -65,7 +71,7 @@ class Jury:
         return 2 * sum(solution is not None for solution in found) > len(found)
 
     def verdict(self, z: Tensor, normal: Tensor, spectrum: Spectrum) -> Verdict:
-        doubt = self.doubt_in_principle(z)
+        doubt = NEUTRAL if spectrum.neutral else self.doubt_in_principle(z)
         if not self.members:
             return Verdict(doubt)
         solutions = self.solutions(z, normal)

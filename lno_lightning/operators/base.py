@@ -1,11 +1,13 @@
 """What every operator offers to training, checkpoints and analysis."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from lno_lightning.checks import require_type
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout
 from lno_lightning.errors import InputError
@@ -23,11 +25,14 @@ class Operator(TimeStepper):
 
     exact: ClassVar[bool] = False  # it is the system itself, and so has no error of its own
 
-    sigmoids = 300  # of the random trunk that extends its states beyond the sensors
+    sigmoids = 300  # of the random trunk that gives its states between the sensors
     error_ratio: Tensor  # its own error, over the scatter of its members
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
+        accepted = inspect.signature(type(self)).parameters
+        for name in settings.keys() & accepted.keys():
+            require_type(settings[name], accepted[name].annotation, f"operator.{name}")
         self.settings = settings
         self.register_buffer("error_ratio", torch.ones((), dtype=torch.float64, device="cpu"))
 

@@ -120,6 +120,11 @@ class Network(GradientOperator):
     """
 
     def __init__(self, module: Mapping[str, Any], degree: int = 3, focus: float = 1.0) -> None:
+        require(
+            isinstance(module, Mapping),
+            "Give the class and its arguments, which a checkpoint can hold, as in "
+            'Network({"_target_": MyNet, "width": 16}).',
+        )
         options = dict(module)
         target = options.pop("_target_", None)
         require(target, "Set operator.module._target_ to the dotted name of an nn.Module.")
@@ -137,7 +142,13 @@ class Network(GradientOperator):
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         super().fit(splits, symmetry, seed)
         state, parameter, target, _ = self.batch(splits.train[:2], Action())
-        shape = self.network(state, parameter).shape
+        try:
+            shape = self.network(state, parameter).shape
+        except (TypeError, RuntimeError, AttributeError, IndexError, ValueError) as error:
+            raise InputError(
+                f"operator.module failed in forward(state, parameter), on float64 tensors of "
+                f"shapes {tuple(state.shape)} and {tuple(parameter.shape)}: {error!r}"
+            ) from error
         require(
             shape == target.shape,
             f"operator.module must return a tensor like its input, {tuple(target.shape)}, "

@@ -111,6 +111,9 @@ class Learner:
         with progress("Fitting", 1 + settings.ensemble) as advance:
             branch, fit = self._reduce(design, width, self.everything, 2)
             level = min(fit.residual or error, error)
+            runs = len(self.everything.trajectory.unique())
+            if min(fit.count / 5, 2 * runs) < fit.unknowns:  # the fit can learn them by heart
+                level = max(level, error / 3)
             branches, levels = [self._solve(branch, fit, design, level, settings.damping)], []
             advance()
             for index in range(settings.ensemble):
@@ -180,10 +183,11 @@ class Learner:
             self._solve(branch, fit, design, level, damping)
             return level
 
-        level = solve(fit.residual or noise)
+        level = solve(max(fit.residual or noise, noise / 2))
         # Pairs of one trajectory are alike, so with few trajectories the residual flatters a fit.
+        # The cap keeps one held-out run that lies far from the rest from flattening it.
         if (unseen := rest.error(branch(rest.inputs, rest.parameter))) > 3 * level:
-            solve(unseen / 2)
+            solve(min(unseen / 2, 10 * level))
         return branch, level
 
     def _draw_pool(self, width: int, stream: int) -> Callable[[Design], Tensor]:

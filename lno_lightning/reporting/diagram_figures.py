@@ -1,5 +1,6 @@
 """Figures of a bifurcation diagram: the branches, their rates, their profiles."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.spatial.distance import cdist
 
-from lno_lightning.numerics.diagram import Branch, Diagram
+from lno_lightning.numerics.diagram import Branch, Diagram, SpecialPoint
 from lno_lightning.numerics.orbits import OrbitBranch
 from lno_lightning.reporting.style import (
     COLOURS,
@@ -35,9 +36,12 @@ Measure = Callable[[Array], Array]
 def diagram_figure(
     diagram: Diagram, orbits: Sequence[OrbitBranch] = (), reference: Diagram | None = None
 ) -> Figure:
-    """With orbits, a second panel shows their range of the parameter."""
+    """Where orbits fill a small part of the range, a second panel shows that part."""
     orbits = [branch for branch in orbits if branch.orbits]
-    figure, axes = panels(2 if orbits else 1, size=(4.6, 3.6) if orbits else (4.7, 2.9))
+    span = [x for b in orbits for x in (b.hopf.parameter, *(o.parameter for o in b.orbits))]
+    whole = np.ptp(np.concatenate([branch.parameter for branch in diagram.branches]))
+    zoom = bool(orbits) and np.ptp(span) < 0.25 * whole
+    figure, axes = panels(2 if zoom else 1, size=(4.6, 3.6) if zoom else (4.7, 2.9))
     name, measure = _measure(diagram, orbits)
     for panel in axes:
         key: dict[str, dict[str, object]] = {}
@@ -62,20 +66,28 @@ def diagram_figure(
             height = float(measure(point.state[None])[0])
             colour = COLOURS[1] if point.trusted else GREY
             panel.plot(point.parameter, height, color=colour, zorder=5, **style)  # type: ignore[arg-type]
-            if len(diagram.special_points) <= 8:
+            if point.trusted or len(diagram.special_points) <= 3:
                 panel.annotate(
-                    f"{point.parameter:.6g}",
+                    _value(point),
                     (point.parameter, height),
                     (6, 6),
                     textcoords="offset points",
                     fontsize=8.5,
+                    bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.5},
                 )
         panel.set(xlabel=literal(diagram.labels.parameter), ylabel=name)
+        (low, high), least = panel.get_ylim(), 0.1 * diagram.labels.scale
+        if high - low < least:
+            panel.set_ylim((low + high - least) / 2, (low + high + least) / 2)
     axes[0].margins(x=0.07)
-    if orbits:
-        span = [x for b in orbits for x in (b.hopf.parameter, *(o.parameter for o in b.orbits))]
+    if zoom:
         axes[1].set_xlim(min(span) - 0.08 * np.ptp(span), max(span) + 0.3 * np.ptp(span))
-        axes[1].set_title(", ".join(f"Hopf point {branch.criticality}" for branch in orbits))
+    axes[-1].set_title(", ".join(f"Hopf point {branch.criticality}" for branch in orbits))
+    for index, branch in enumerate(diagram.branches if len(diagram.branches) > 1 else ()):
+        row = len(branch.parameter) * (2 + index % 3) // 13
+        place = branch.parameter[row], measure(branch.state)[row]
+        box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": GREY}
+        axes[0].annotate(str(index), place, fontsize=7, ha="center", va="center", bbox=box)
     handles = [Line2D([], [], label=label, **style) for label, style in key.items()]  # type: ignore[arg-type]
     figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 5) or 1)
     return figure
@@ -141,6 +153,19 @@ def profiles_figure(diagram: Diagram) -> Figure:
     return figure
 
 
+def _value(point: SpecialPoint) -> str:
+    """Six digits, or fewer with the uncertainty if that reaches them."""
+    error = point.uncertainty or 0.0
+    if error <= 1e-6 * abs(point.parameter):
+        return f"{point.parameter:.6g}"
+    places = max(0, -math.floor(math.log10(error)))
+    return (
+        f"{point.parameter:.{places}f} ± {error:.{places}f}"
+        if places <= 5
+        else f"{point.parameter:.5g}"
+    )
+
+
 def _draw(
     axes: Axes, x: Array, y: Array, unstable: Array, trusted: Array, colour: str, noun: str
 ) -> dict[str, dict[str, object]]:
@@ -180,6 +205,7 @@ def _measure(diagram: Diagram, orbits: Sequence[OrbitBranch]) -> tuple[str, Meas
         options.append((name, partial(lambda place, states: first(states)[:, place], place)))
     if size == 1:
         return "u", options[0][1]
+    options = options[1:] if orbits else options  # the least of a maximum reads badly
     rows = [(branch.parameter, branch.state) for branch in diagram.branches]
     rows += [
         (np.full(len(o.state[::40]), o.parameter), o.state[::40]) for b in orbits for o in b.orbits

@@ -51,7 +51,9 @@ def _figures(findings: Findings, reference: Findings) -> Iterator[tuple[str, Fig
         yield "spectrum", _spectra(diagram_figures.branch_spectra(diagram), [])
     if states := findings.steady_states:
         yield "profiles", _profiles(states, reference.steady_states)
-        spectra = [(f"state {i}", steady.rates, steady.trusted) for i, steady in enumerate(states)]
+        spectra = [
+            (_name(i, states), steady.rates, steady.trusted) for i, steady in enumerate(states)
+        ]
         yield "spectrum", _spectra(spectra, [steady.rates for steady in reference.steady_states])
     for index, orbit in enumerate(findings.orbits):
         title = (
@@ -70,12 +72,18 @@ def _figures(findings: Findings, reference: Findings) -> Iterator[tuple[str, Fig
         yield "errors", _test_errors(findings.evaluation)
 
 
+def _name(index: int, states: Sequence[SteadyState]) -> str:
+    steady, mixed = states[index], len({steady.parameter for steady in states}) > 1
+    where = f" at {literal(steady.labels.parameter)} = {steady.parameter:g}" if mixed else ""
+    return f"state {index}{where}"
+
+
 def _profiles(states: Sequence[SteadyState], reference: Sequence[SteadyState]) -> Figure:
     labels = states[0].labels
     values, grid = as_fields(np.stack([steady.state for steady in states]), labels)
     count = values.shape[1]
     names = [
-        f"state {index}: "
+        f"{_name(index, states)}: "
         + (f"{s.unstable} unstable" if s.unstable else "stable")
         + ("" if s.trusted else ", not trusted")
         for index, s in enumerate(states)
@@ -105,7 +113,8 @@ def _profiles(states: Sequence[SteadyState], reference: Sequence[SteadyState]) -
                     )
             panel.set(xlabel="x" if labels.grid else "component", ylabel=field_name(field, count))
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
-    figure.suptitle(f"{literal(labels.parameter)} = {states[0].parameter:g}", fontsize=10)
+    if len({steady.parameter for steady in states}) == 1:
+        figure.suptitle(f"{literal(labels.parameter)} = {states[0].parameter:g}", fontsize=10)
     return figure
 
 

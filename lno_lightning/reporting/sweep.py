@@ -107,8 +107,11 @@ def _convergence(rows: list[Row], swept: list[str]) -> Figure:
             axes[1].loglog(seconds, middle, style, color=colour, markersize=4)
     axes[0].set(xlabel="branch width", ylabel="error on the test pairs")
     axes[1].set(xlabel="time of the fit, seconds")
-    axes[1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes[1].xaxis.set_major_formatter("{x:g}")
-    axes[1].xaxis.set_minor_formatter(NullFormatter())
+    for panel in axes:
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
+    if "seed" in swept:
+        axes[0].set_title("median and range over the seeds")
     figure.legend(loc="outside upper center", ncols=3 if len(series) == 1 else min(len(series), 2))
     return figure

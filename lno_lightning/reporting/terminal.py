@@ -11,8 +11,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.diagram import INTERRUPTED, Diagram
-from lno_lightning.numerics.trust import NO_ESTIMATE, STABILITY
+from lno_lightning.numerics.diagram import INTERRUPTED, Branch, Diagram
+from lno_lightning.numerics.trust import NEUTRAL, NO_ESTIMATE, STABILITY
 
 MOST_DOUBTS = 12
 
@@ -67,7 +67,7 @@ def _tables(
             [
                 str(index),
                 f"{b.parameter.min():.4g} to {b.parameter.max():.4g}",
-                " → ".join(str(count) for count, _ in groupby(b.unstable))[:30],
+                _counts(b),
                 ", ".join(dict.fromkeys([b.start_reason, b.stop_reason])),
             ]
             for index, b in enumerate(diagram.branches)
@@ -89,7 +89,7 @@ def _tables(
         rows = [
             [
                 str(index),
-                f"{s.state.min():.4g} to {s.state.max():.8g}",
+                _span(s.state, 7),
                 str(s.unstable),
                 ", ".join(map(_number, s.rates[:3])),
                 _short(None if s.rate_uncertainty is None else s.rate_uncertainty[:3].max()),
@@ -100,7 +100,7 @@ def _tables(
         shifts = (
             [gap["state"] for gap in gaps["steady_states"]] if "steady_states" in gaps else None
         )
-        header = ["", "values", "unstable", "leading rates", "±", "trusted"]
+        header = ["", "values", "unstable", "leading rates", "worst ±", "trusted"]
         title = f"Steady states at {states[0].labels.parameter} = {states[0].parameter:g}"
         yield title, *compared(header, rows, shifts)
     if findings.orbits:
@@ -163,12 +163,28 @@ def _advice(subject: str, doubt: str, where: str, states: np.ndarray) -> str:
             "Nothing is marked trusted: the operator has no error estimate. "
             "operator=randonet has one, unless operator.ensemble=0."
         )
+    if doubt == NEUTRAL:
+        return f"{subject} at {where} is not trusted: {doubt}."
     if doubt == INTERRUPTED:
         return "Interrupted: the branches so far are kept, and unchecked parts are not trusted."
     return (
         f"{subject} at {where} is not trusted: {doubt}. More data there, with values from "
-        f"{states.min():.3g} to {states.max():.3g}, would help."
+        f"{_span(states, 3)}, would help."
     )
+
+
+def _counts(branch: Branch) -> str:
+    """The unstable counts in order, with a question mark on those that no trusted point has."""
+    stretches = groupby(zip(branch.unstable, branch.trusted, strict=True), lambda row: row[0])
+    counts = [f"{count}{'' if any(ok for _, ok in rows) else '?'}" for count, rows in stretches]
+    return " → ".join(counts if len(counts) <= 8 else [*counts[:7], "…"])
+
+
+def _span(states: np.ndarray, digits: int) -> str:
+    """The least and greatest value, without the rounding noise of one that is zero."""
+    ends = np.array([states.min(), states.max()])
+    low, high = np.where(np.abs(ends) < max(1e-8 * np.abs(ends).max(), 1e-13), 0.0, ends)
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def _short(value: float | None) -> str:

@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.errors import InputError
 from lno_lightning.files import atomic_write
 from lno_lightning.systems import reaction_diffusion
 from lno_lightning.systems.base import SimulatedSystem, System
@@ -34,7 +35,7 @@ def cached_trajectories(system: System, seed: int, folder: str | Path | None) ->
     try:
         with atomic_write(path) as stream:
             torch.save({"format": FORMAT} | {name: getattr(data, name) for name in _ARRAYS}, stream)
-    except (OSError, RuntimeError) as error:
+    except (InputError, RuntimeError) as error:
         log.warning("The data was not cached (%s). Point cache_dir at a writable folder.", error)
     return data
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lno_lightning.checks import checked
 from lno_lightning.data.trajectories import Layout
 from lno_lightning.errors import InputError, require
 from lno_lightning.files import atomic_write
@@ -40,8 +41,10 @@ def save(model: Model, path: str | Path) -> None:
         torch.save(_plain(content), stream)
 
 
-def load(path: str | Path, system: System | None = None) -> Model:
-    """Read a checkpoint onto the CPU. A `system` replaces the one that it remembers."""
+@checked
+def load(path: str | Path) -> Model:
+    """Read a checkpoint onto the CPU. `path` may be a run's folder."""
+    path = Path(path) / "model.ckpt" if Path(path).is_dir() else path
     require(Path(path).is_file(), f"There is no checkpoint at {path}. Check checkpoint=.")
     try:
         with zipfile.ZipFile(path) as archive:
@@ -63,7 +66,7 @@ def load(path: str | Path, system: System | None = None) -> Model:
     )
     try:
         layout = Layout(**content["layout"] | {"grid": tuple(content["layout"]["grid"])})
-        system = system or _rebuild(content["system"], System)
+        system = _rebuild(content["system"], System)
         operator = _rebuild(content["operator"], Operator)
         operator.build(layout, system)
         operator.restore(content["state_dict"])

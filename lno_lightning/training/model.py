@@ -1,5 +1,6 @@
 """A model: an operator, with what it must remember of its data to be analysed without it."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,8 @@ from lno_lightning.operators import trunk
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.simulator import Simulator
 from lno_lightning.systems.base import System
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(repr=False, eq=False)
@@ -44,6 +47,10 @@ class Model:
     @classmethod
     def unfitted(cls, operator: Operator, splits: Splits, system: System) -> Self:
         symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
+        if 1 < (count := len(splits.train.parameter.unique(dim=0))) < 4:
+            log.warning(
+                "The data has only %d parameter values; between them it says little.", count
+            )
         operator.build(splits.layout, system)
         return cls(operator, splits.layout, system, _coverage(splits, symmetry))
 
@@ -111,12 +118,17 @@ class Model:
         return stepper.observe(stepper(stepper.lift(batch), values)).reshape(states.shape)
 
     def at(self, state: ArrayLike | Tensor, points: ArrayLike | Tensor) -> Tensor:
-        """A state on the sensors, such as a prediction, at any points (count, dimensions)."""
+        """A state, such as a prediction, at any points of the domain (count, dimensions)."""
         state, points = (
             torch.as_tensor(x, dtype=torch.float64, device=self.device) for x in (state, points)
         )
         grid = tuple(axis.to(self.device) for axis in self.layout.grid)
-        return trunk.evaluate(state, grid, points.reshape(-1, len(grid)), self.operator.sigmoids)
+        points, (low, high) = (
+            points.reshape(-1, len(grid)),
+            self.layout.points.to(points).aminmax(dim=0),
+        )
+        require(((low <= points) & (points <= high)).all(), "A point lies outside the domain.")
+        return trunk.evaluate(state, grid, points, self.operator.sigmoids)
 
     def reference(self, scheme: str | None = None) -> Self:
         """The same model with the system's simulator for its operator."""
@@ -174,6 +186,7 @@ class Model:
             Labels(
                 tuple(axis.numpy(force=True) for axis in self.layout.grid),
                 self.system.parameter_name,
+                float(coverage.scale.flatten()[0]),
             ),
         )
         return subject if len(fixed) == 1 else subject.wrapped(lambda s: Held(s, fixed))

@@ -119,6 +119,16 @@ def test_an_interrupt_keeps_the_branch_so_far(monkeypatch):
     assert len(branch.parameter) == 8
 
 
+def test_a_continuum_of_states_is_refused():
+    def step(u, p):
+        return u + 1e-3 * np.pad(np.diff(u, 2) * 400 + p * np.exp(u[1:-1]), 1)  # frozen walls
+
+    subject = lno.from_function(step, 1e-3, guess=np.zeros(21), parameter_range=(0, 4), exact=True)
+    with pytest.raises(lno.InputError, match="not isolated"):
+        lno.bifurcation_diagram(subject)
+    assert "continuum" in lno.steady_states(subject, 1.0, guess=0.0)[0].doubt
+
+
 def test_no_steady_state_is_a_clear_failure():
     with pytest.raises(lno.ConvergenceError, match="No steady state"):
         diagram_of(lambda u, p: 2 + p + u**2, [0.0])

@@ -42,6 +42,7 @@ def test_the_branch_from_a_hopf_point(sign, criticality, tmp_path):
     )
     (branch,) = lno.orbit_branches(subject, diagram)
     assert (branch.criticality, branch.stop_reason) == (criticality, "parameter_bound")
+    assert branch.orbits[-1].parameter == pytest.approx(-sign / 2)
     for orbit in branch.orbits:
         assert (orbit.state[0] ** 2).sum() == pytest.approx(-sign * orbit.parameter, abs=1e-6)
         assert orbit.unstable == (sign > 0)

@@ -41,7 +41,11 @@ def load_trajectories(
     of names, one a field. `axes` orders the state's axes, out of trajectory, time, field, x and y.
     `max_memory` is in bytes, and defaults to what is available. Every failure is an `InputError`.
     """
-    require(path, "Set system.path to a file, a folder or a glob.")
+    require(isinstance(path, str | Path) and path, "Set system.path to one file, folder or glob.")
+    require(
+        parameter is None or np.ndim(parameter) == 0,
+        "parameter is one value for all the data. For one a run, use Trajectories.from_arrays.",
+    )
     reserve = partial(
         require_memory,
         what="Reading the data",

@@ -152,6 +152,11 @@ class Learner:
                 self._deal(4 * PILOT_ROWS)
                 design, _ = search(pilot, design, fixed | {"locality"}, gain=0.0005, sweeps=1)
             error = median(check.error(guess) for check, guess in self._predictions(design, narrow))
+        if noisy and "bandwidth" not in fixed:
+            # More rows resolve finer features, and a derivative suffers more than a value does
+            # from a fit that is too smooth.
+            surplus = max(len(self.everything) / (4 * PILOT_ROWS), 1.0)
+            design = replace(design, bandwidth=design.bandwidth * min(surplus**0.4, 2.0))
         width = min(NOISY_WIDTH if noisy else FULL_WIDTH, max(len(self.everything) // 3, 50))
         return design, settings.branch_width or width, error
 

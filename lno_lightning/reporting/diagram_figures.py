@@ -60,7 +60,7 @@ def diagram_figure(
                 envelope = np.array([edge(value) for value in values])
                 key |= _draw(panel, parameter, envelope, *flags, COLOURS[2], " orbit, min and max")
         for point in diagram.special_points:
-            label = point.kind.replace("_", " ").replace("hopf", "Hopf")
+            label = _kind(point)
             style = {"marker": MARKERS[point.kind], "linestyle": "", "markeredgecolor": "black"}
             key[label] = style | {"color": COLOURS[1]}
             height = float(measure(point.state[None])[0])
@@ -81,6 +81,7 @@ def diagram_figure(
             panel.set_ylim((low + high - least) / 2, (low + high + least) / 2)
     axes[0].margins(x=0.07)
     if zoom:
+        axes[1].locator_params("x", nbins=5)
         axes[1].set_xlim(min(span) - 0.08 * np.ptp(span), max(span) + 0.3 * np.ptp(span))
     axes[-1].set_title(", ".join(f"Hopf point {branch.criticality}" for branch in orbits))
     for index, branch in enumerate(diagram.branches if len(diagram.branches) > 1 else ()):
@@ -151,6 +152,10 @@ def profiles_figure(diagram: Diagram) -> Figure:
         figure.colorbar(colours, ax=axes, label=name, aspect=30)
         figure.suptitle("solid: stable;  dashed: unstable;  grey: not trusted", fontsize=8.5)
     return figure
+
+
+def _kind(point: SpecialPoint) -> str:
+    return point.kind.replace("_", " ").replace("hopf", "Hopf")
 
 
 def _value(point: SpecialPoint) -> str:
@@ -234,7 +239,7 @@ def branch_spectra(diagram: Diagram) -> list[tuple[str, Array, bool]]:
             (_gaps(branch, point.state, point.parameter), branch) for branch in diagram.branches
         ]
         rows, branch = min(gaps, key=lambda entry: entry[0].min())
-        label = f"{point.kind.replace('_', ' ')}, {name} = {point.parameter:.5g}"
+        label = f"{_kind(point)}, {name} = {point.parameter:.5g}"
         spectra.append((label, branch.rates[rows.argmin()], point.trusted))
     for index, branch in enumerate([] if spectra else diagram.branches):
         row = len(branch.parameter) // 2

@@ -176,7 +176,7 @@ def fastest(
 def compare(model: lno.Model) -> dict[str, Outcome]:
     state = lno.steady_states(model, RANGE[0], guess=0.0)[0].state[0]
     np.testing.assert_allclose(plain_copy(model)(state, RANGE[0]), 0, atol=1e-6)
-    steps = [(0.05, 0.3), (0.2, 0.6), (0.4, 0.8), (0.6, 1.0)]
+    steps = [(0.05, 0.3), (0.2, 0.6), (0.3, 0.8), (0.4, 0.8), (0.6, 1.0)]
     outcomes = {
         "ours": fastest(partial(ours, model, state, "auto"), steps),
         "ours, default step": fastest(partial(ours, model, state, "auto"), steps[:1]),
@@ -190,6 +190,7 @@ def compare(model: lno.Model) -> dict[str, Outcome]:
         ),
         "JaxCont": fastest(partial(jaxcont, model, state), [(0.25,), (0.5,), (1.0,)], repeats=3),
     }
-    seconds, outcome = timed(partial(scipy_at, model, outcomes["ours"]["branch"]))
+    with warnings.catch_warnings(action="ignore"):
+        seconds, outcome = timed(partial(scipy_at, model, outcomes["ours"]["branch"]))
     outcomes["SciPy"] = outcome | {"seconds": seconds}
     return {name: {k: x for k, x in row.items() if k != "branch"} for name, row in outcomes.items()}

@@ -96,7 +96,10 @@ def _locate(problem: Problem, first: Point, second: Point, place: int) -> Point:
 
     def growth(fraction: float) -> float:
         if fraction not in tried:
-            root = problem.correct(between(first, second, fraction), chord)
+            # Late trials lie close together, and the last one's correction serves the next.
+            near = min(tried, key=lambda other: abs(other - fraction))
+            offset = tried[near].z - between(first, second, near)
+            root = problem.correct(between(first, second, fraction) + offset, chord)
             if not root.converged:
                 raise ConvergenceError(root.message)
             spectrum = Jacobian(problem, root.value).spectrum(first.spectrum.hint)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from lno_lightning.numerics.continuation import Point, examine
 from lno_lightning.numerics.krylov import gaussian, identity
-from lno_lightning.numerics.newton import newton
+from lno_lightning.numerics.newton import kept, newton
 from lno_lightning.numerics.problem import Jacobian, Problem
 
 RADIUS = 5e-3  # the least distance from a branch point at which its arms begin
@@ -119,11 +119,12 @@ def _reduce(
 ) -> tuple[Tensor, float, Tensor, np.ndarray] | None:
     """At the ξ of `z`: the point of the reduction, α, ∂z/∂ξ as two rows, and ∇α."""
     rows = torch.stack([torch.cat([mode, z.new_zeros(1)]), problem.parameter_axis])
+    linear = kept(lambda x: Jacobian(problem, x[:-1]), 0.03)
     root = newton(
         lambda x: problem.residual(x[:-1]) + x[-1] * mode,
-        lambda x, r: Jacobian(problem, x[:-1]).solve(torch.cat([r, z.new_zeros(2)]), rows, mode),
+        lambda x, r: linear(x, r).solve(torch.cat([r, z.new_zeros(2)]), rows, mode),
         torch.cat([z, z.new_zeros(1)]),
-        tolerance=problem.tolerance / 100,
+        tolerance=problem.tolerance,
         max_iterations=8,
         backtracks=1,
     )

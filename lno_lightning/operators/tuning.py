@@ -41,7 +41,12 @@ def _moves(fields: int, fixed: Collection[str]) -> Iterator[Move]:
     ]
     if fields > 1 and "field_weights" not in fixed:
         yield from (partial(_reweigh, field) for field in range(1, fields))
-    yield from (partial(_climb, name, ladder) for name, ladder in ladders if name not in fixed)
+    climbs = {name: partial(_climb, name, ladder) for name, ladder in ladders if name not in fixed}
+    yield from climbs.values()
+    if {"bandwidth", "parameter_bandwidth"} <= climbs.keys():
+        # The homotopy's swing is their product, so the error has a valley along this diagonal.
+        wider, narrower = climbs["parameter_bandwidth"], climbs["bandwidth"]
+        yield lambda design, sense: narrower(wider(design, sense), -sense)
 
 
 def _climb(name: str, ladder: tuple[float, ...], design: Design, sense: int) -> Design:

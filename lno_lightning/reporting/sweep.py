@@ -104,7 +104,9 @@ def _convergence(rows: list[Row], swept: list[str]) -> Figure:
             text = literal(f"{name}, {label}" if label else name)
             axes[0].loglog(widths, middle, style, color=colour, markersize=4, label=text)
             axes[0].fill_between(widths, low, high, color=colour, alpha=0.2, linewidth=0)
-            axes[1].loglog(seconds, middle, style, color=colour, markersize=4)
+            axes[1].loglog(
+                np.sort(seconds), middle[np.argsort(seconds)], style, color=colour, markersize=4
+            )
     axes[0].set(xlabel="branch width", ylabel="error on the test pairs")
     axes[1].set(xlabel="time of the fit, seconds")
     for panel in axes:

@@ -41,6 +41,12 @@ class AllenCahn(SimulatedSystem):
             "gap_tooth": lambda: ClassicalTeeth(EQUATION, grid, self.dt),
         }
 
+    def parameters(self, rng: np.random.Generator) -> np.ndarray:
+        """Denser at small ε, where fronts are sharp."""
+        even = super().parameters(rng)
+        lower = even.min() + 0.25 * (even - even.min())
+        return np.where(np.arange(self.runs) % 3 == 0, lower, even)
+
     def initial_conditions(self, rng: np.random.Generator, parameter: np.ndarray) -> np.ndarray:
         """Flat states, fronts and bumps of any height, saturated to any degree, with ripples."""
         cosines = np.cos(np.pi * np.outer(np.arange(16), np.linspace(0, 1, self.sensors)))
@@ -48,5 +54,8 @@ class AllenCahn(SimulatedSystem):
         shapes = shapes + 3 * self.ripple * random_series(rng, cosines[:4], self.runs, 0.0, 10.0)
         steepness = rng.uniform(0.1, 2.5, (self.runs, 1))
         height = rng.uniform(-1.2, 1.2, (self.runs, 1)) / np.tanh(np.maximum(steepness, 1.5))
+        # Sharp, saturated profiles are the hardest to learn, so a quarter of the runs are such.
+        steepness[::4] = rng.uniform(1.2, 2.6, steepness[::4].shape)
+        height[::4] = np.sign(height[::4]) * rng.uniform(0.9, 1.1, height[::4].shape)
         ripples = self.ripple * random_series(rng, cosines, self.runs, 0.7, 10.0)
         return (height * np.tanh(steepness * shapes) + ripples)[:, None]

@@ -134,7 +134,9 @@ class DeepONet(GradientOperator):
             hidden = network.branch.hidden(network.embed(z, t))
             return torch.cat([hidden, torch.ones_like(t[:, :1]), self.linear.features(z, t)], 1)
 
-        fit = Regression(features, samples, samples.weights(self.settings["focus"]), draws)
+        # Special points depend on the few slowest pairs, and the test error on the fast ones.
+        emphasis = samples.weights(self.settings["focus"] / 2, knee=0.03)
+        fit = Regression(features, samples, emphasis, draws)
         level, last = fit.residual or 1e-5, network.branch.last
         readout = fit.solve(1e-2 * level**2, 0.1 * level**2)[: last.in_features + 1]
         shapes = (code.expand(readout) / self.sizes.remainder).flatten(2)
@@ -144,7 +146,9 @@ class DeepONet(GradientOperator):
         # The trunk spans those shapes only nearly; the linear part takes up what it can of that.
         blocks = zip(samples.inputs.split(2048), samples.parameter.split(2048), strict=True)
         learned = [code.project(self.sizes.remainder * network(z, t)) for z, t in blocks]
-        self.fit_linear(replace(samples, targets=samples.targets - torch.cat(learned)), draws)
+        self.fit_linear(
+            replace(samples, targets=samples.targets - torch.cat(learned)), emphasis, draws
+        )
 
     @property
     def _parts(self) -> BranchAndTrunk:

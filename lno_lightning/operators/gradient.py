@@ -63,7 +63,7 @@ class GradientOperator(Operator):
         samples = Samples.of(splits.train, code, symmetry, 1, draws)
         design, varying = Design(degree=self.settings["degree"]), code.inverse_width > 0
         self.linear.draw(code.mean.new_zeros(2, code.rank, 0), varying, design, draws)
-        self.fit_linear(samples, draws)
+        self.fit_linear(samples, samples.weights(self.settings["focus"]), draws)
         self.usual_speed, typical = samples.usual_speed, splits.train.thinned(2000)
         remainder = typical.after - self._linear_step(typical.before, typical.parameter)
         axes = [0, *range(2, remainder.ndim)]
@@ -74,13 +74,11 @@ class GradientOperator(Operator):
             torch.manual_seed(seed)
             self.network = cast(self.create_network(), torch.float64).to(code.mean.device).eval()
 
-    def fit_linear(self, samples: Samples, draws: Draws) -> None:
+    def fit_linear(self, samples: Samples, weights: Tensor, draws: Draws) -> None:
         if self.settings["degree"] < 0:
             self.linear.readout = samples.targets.new_zeros(0, samples.targets.shape[1])
             return
-        fit = Regression(
-            self.linear.features, samples, samples.weights(self.settings["focus"]), draws
-        )
+        fit = Regression(self.linear.features, samples, weights, draws)
         level = fit.residual or 1e-4
         self.linear.readout = fit.solve(1e-6 * level**2, 0.1 * level**2)
 

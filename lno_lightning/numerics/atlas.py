@@ -120,7 +120,7 @@ class Atlas:
                 return stop or "step_too_small"
             found = self._inspect(points, ahead)
             if arrival := self._arrival(points, ahead):
-                if stop := self._arrive(curve, ahead, *arrival):
+                if stop := self._arrive(curve, *arrival):
                     return stop
                 step = min(arrival[0].radius, settings.max_step)
                 walker = follow(self.problem, points[-1], step, settings)
@@ -199,7 +199,7 @@ class Atlas:
         scores = [float((arm.z - junction.centre.z) @ (back + chord)) for arm in junction.arms]
         return junction, int(np.argmax(scores))
 
-    def _arrive(self, curve: Curve, ahead: Point, junction: Junction, arm: int) -> str | None:
+    def _arrive(self, curve: Curve, junction: Junction, arm: int) -> str | None:
         points, entry = curve.points, junction.arms[arm].reversed()
         while points and float((points[-1].z - junction.centre.z).norm()) <= 1.1 * junction.radius:
             if any(points[-1].z is other.centre.z for other in self.junctions):

@@ -1,6 +1,5 @@
 """Every distinct steady state that can be found at one parameter value."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +10,7 @@ from lno_lightning.errors import ConvergenceError, require
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.search import deflate, is_new, root_from
 from lno_lightning.numerics.subject import STOP, Labels, Subject
-from lno_lightning.numerics.trust import NEUTRAL, NOT_ISOLATED, OUTSIDE, Jury
+from lno_lightning.numerics.trust import NEUTRAL, NOT_ISOLATED, Jury
 from lno_lightning.progress import progress
 
 STARTS = 40
@@ -78,21 +77,20 @@ def _from_data(jury: Jury, value: float) -> list[Tensor]:
     def admissible(z: Tensor) -> bool:
         return subject.excess_at(problem, z) <= STOP
 
-    def attempts(guesses: list[Tensor]) -> Iterator[Tensor]:
-        for guess in guesses:
-            root = root_from(problem, guess)
-            if root.converged and is_new(root.value, roots) and admissible(root.value):
-                roots.append(root.value)
-                yield root.value
+    def attempt(guess: Tensor) -> None:
+        root = root_from(problem, guess)
+        if root.converged and is_new(root.value, roots) and admissible(root.value):
+            roots.append(root.value)
 
     with progress("Searching for states", len(starts)) as advance:
         for start in starts:
-            list(attempts([start]))
+            attempt(start)
             advance()
         roots += deflate(problem, starts[:6], roots, admissible)
         for root in roots:  # grows while it is walked
-            list(attempts(subject.images(problem, root)))
-    roots = [z for z in roots if jury.doubt_in_principle(z) != OUTSIDE or jury.plausible(z)]
+            for image in subject.images(problem, root):
+                attempt(image)
+    roots = [z for z in roots if jury.worth_reporting(z)]
     if not roots:
         low, high = subject.bounds
         name, advice = subject.labels.parameter, "task=bifurcation shows where they exist"

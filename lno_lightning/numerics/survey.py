@@ -87,7 +87,7 @@ class _Survey:
         for start in starts:
             self._solve(start)
         for z in self.doubtful if not self.atlas.curves else ():
-            if self.jury.doubt_in_principle(z) != OUTSIDE or self.jury.plausible(z):
+            if self.jury.worth_reporting(z):
                 self.atlas.explore(z)
         for value in slices:
             scaled = value / self.problem.parameter_scale

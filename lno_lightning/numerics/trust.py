@@ -70,6 +70,10 @@ class Jury:
         found = self.solutions(z, self.problem.parameter_axis)
         return 2 * sum(solution is not None for solution in found) > len(found)
 
+    def worth_reporting(self, z: Tensor) -> bool:
+        """A root inside the data always is; one outside needs the members behind it."""
+        return self.doubt_in_principle(z) != OUTSIDE or self.plausible(z)
+
     def verdict(self, z: Tensor, normal: Tensor, spectrum: Spectrum) -> Verdict:
         doubt = NEUTRAL if spectrum.neutral else self.doubt_in_principle(z)
         if not self.members:

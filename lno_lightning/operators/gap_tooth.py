@@ -22,6 +22,7 @@ from lno_lightning.operators.branch import Branch, Design
 from lno_lightning.operators.directions import half_range
 from lno_lightning.operators.draws import Draws
 from lno_lightning.operators.learning import Learner, Learning
+from lno_lightning.operators.pod import parameter_scaling
 from lno_lightning.operators.samples import Samples
 from lno_lightning.systems.base import SimulatedSystem, System
 
@@ -141,10 +142,7 @@ class GapTooth(Operator):
         states = splits.train.thinned(1000).before.transpose(0, 1).flatten(1)
         spread = states.std(1)[:, None, None]
         self.units.mean, self.units.scale = states.mean(1)[:, None, None], spread + (spread == 0)
-        low, high = splits.train.parameter.aminmax(dim=0)
-        self.units.centre = (low + high) / 2
-        self.units.inverse_width = torch.where(high > low, 2 / (high - low), 0.0)
-        self._connect()
+        self.units.centre, self.units.inverse_width = parameter_scaling(splits.train)
         fitted = []
         for place in range(len(PLACES)):
             draws = Draws(states, seed, place)

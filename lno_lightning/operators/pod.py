@@ -63,9 +63,7 @@ class Coordinates(Fitted):
         require(rows, "Every snapshot is the same, so there is nothing to learn. Check the data.")
         self.modes, self.spread = torch.cat(rows), torch.cat(spreads)
         self.scale, self.field = states.new_tensor(scales), states.new_tensor(fields)
-        low, high = pairs.parameter.aminmax(dim=0)
-        self.centre = (low + high) / 2
-        self.inverse_width = torch.where(high > low, 2 / (high - low), 0.0)
+        self.centre, self.inverse_width = parameter_scaling(pairs)
         return self
 
     @property
@@ -96,6 +94,12 @@ class Coordinates(Fitted):
     def encode_parameter(self, parameter: Tensor) -> Tensor:
         """The data's range becomes [-1, 1]."""
         return (parameter - self.centre) * self.inverse_width
+
+
+def parameter_scaling(pairs: Pairs) -> tuple[Tensor, Tensor]:
+    """The centre and inverse half-width of each parameter; the latter is 0 if it never varies."""
+    low, high = pairs.parameter.aminmax(dim=0)
+    return (low + high) / 2, torch.where(high > low, 2 / (high - low), 0.0)
 
 
 def _principal_modes(values: Tensor, most: int) -> Tensor:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -26,8 +25,6 @@ class AllenCahn(SimulatedSystem):
     steps: int = 8
     healing_time: float = 0.08
     ripple: float = 0.04
-
-    equation: ClassVar[ReactionDiffusion] = EQUATION
 
     @property
     def interval(self) -> tuple[float, float]:

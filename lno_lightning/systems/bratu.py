@@ -32,7 +32,6 @@ class Bratu(SimulatedSystem):
     amplitude: float = 4.6  # of the tallest initial conditions
     length: float = 1.0
 
-    equation: ClassVar[ReactionDiffusion] = EQUATION
     horizon: ClassVar[float] = 1.0
     degree: ClassVar[int] = 48
 

@@ -24,9 +24,9 @@ import lno_lightning as lno
 from benchmarks.truth import ALLEN_CAHN_STATES, BRATU_STATES, SPECIAL_POINTS
 from examples.reaction_diffusion import EXAMPLES
 from lno_lightning.data.splits import split
-from lno_lightning.files import atomic_write
-from lno_lightning.numerics.diagram import Diagram
+from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.operators.simulator import Simulator
+from lno_lightning.support.files import atomic_write
 from lno_lightning.systems.allen_cahn import AllenCahn
 from lno_lightning.systems.base import System
 from lno_lightning.systems.bratu import Bratu
@@ -66,15 +66,15 @@ def reference(name: str, folder: Path) -> dict[str, np.ndarray]:
     if not path.exists():
         data, system = clean_data(name, 0)
         if name in BUILT_IN:
-            subject = lno.Model.unfitted(Simulator(), split(data), system).subject()
+            dynamics = lno.Model.unfitted(Simulator(), split(data), system).subject()
         else:
             example = EXAMPLES[name]
             guesses, bounds = list(data.snapshots[::4000].numpy()), example.parameter_range
-            subject = lno.from_function(
+            dynamics = lno.from_function(
                 example.step, example.dt, guess=guesses, parameter_range=bounds
             )
-        diagram = lno.bifurcation_diagram(subject, continuation=lno.Continuation(starts=12))
-        scale = data.snapshots.std((0, 2)).numpy()[:, None], np.ptp(subject.bounds)
+        diagram = lno.bifurcation_diagram(dynamics, continuation=lno.Continuation(starts=12))
+        scale = data.snapshots.std((0, 2)).numpy()[:, None], np.ptp(dynamics.bounds)
         special = [point.parameter for point in diagram.special_points]
         ends, counts = [], []
         for branch in diagram.branches:

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import LinearOperator, eigs
 import lno_lightning as lno
 from benchmarks.measure import timed
 from benchmarks.truth import BRATU_FOLD
-from lno_lightning.numerics.stepper import Counted, Differentiated
+from lno_lightning.numerics.steppers.base import Counted, Differentiated
 
 RANGE = (1.0, 3.8)
 Outcome = dict[str, Any]
@@ -70,10 +70,10 @@ class Calls:
 def ours(
     model: lno.Model, start: np.ndarray, derivative: str, step: float, turn: float, **solver: int
 ) -> Outcome:
-    subject = model.subject()
-    counted = Counted(Differentiated(subject.stepper, derivative))
+    dynamics = model.subject()
+    counted = Counted(Differentiated(dynamics.stepper, derivative))
     diagram = lno.bifurcation_diagram(
-        replace(subject, stepper=counted, members=(), symmetry=type(subject.symmetry)()),
+        replace(dynamics, stepper=counted, members=(), symmetry=type(dynamics.symmetry)()),
         RANGE,
         guess=start,
         parameter=RANGE[0],

@@ -13,7 +13,7 @@ import torch
 
 import lno_lightning as lno
 from benchmarks.measure import timed
-from lno_lightning.numerics.stepper import Counted
+from lno_lightning.numerics.steppers.base import Counted
 from lno_lightning.systems.bratu import Bratu
 
 
@@ -31,9 +31,9 @@ def teeth(count: int) -> dict[str, float]:
     model = lno.fit(data, lno.GapTooth(ensemble=0), symmetry=["reflection"]).resized(count)
     parameter = (820 / (model.layout.shape[1] - 1)) ** 2  # the same state, stretched
     stepping, _ = timed(lambda: lno.simulate(model, 0.0, parameter, 0.1))
-    subject = model.subject()
-    counted, started = Counted(subject.stepper), time.perf_counter()
-    lno.steady_states(replace(subject, stepper=counted), parameter, guess=0.0)
+    dynamics = model.subject()
+    counted, started = Counted(dynamics.stepper), time.perf_counter()
+    lno.steady_states(replace(dynamics, stepper=counted), parameter, guess=0.0)
     solving = time.perf_counter() - started
     return {"seconds": stepping, "steady_seconds": solving, "steady_calls": counted.calls}
 
@@ -50,9 +50,9 @@ def unknowns(size: int) -> dict[str, float]:
     def step(u: torch.Tensor, p: torch.Tensor) -> torch.Tensor:
         return torch.fft.irfft(decay * odd(u) + gain * odd(p * u.exp()))[1 : size + 1]
 
-    subject = lno.from_function(step, dt, guess=np.zeros(size), parameter_range=(1, 1))
-    counted, started = Counted(subject.stepper), time.perf_counter()
-    (steady,) = lno.steady_states(replace(subject, stepper=counted), guess=0.0)
+    dynamics = lno.from_function(step, dt, guess=np.zeros(size), parameter_range=(1, 1))
+    counted, started = Counted(dynamics.stepper), time.perf_counter()
+    (steady,) = lno.steady_states(replace(dynamics, stepper=counted), guess=0.0)
     seconds = time.perf_counter() - started
     return {"seconds": seconds, "calls": counted.calls, "max_u": float(steady.state.max())}
 

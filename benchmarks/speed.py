@@ -14,10 +14,10 @@ import lno_lightning as lno
 from benchmarks import peers
 from benchmarks.measure import process, timed
 from lno_lightning.data.splits import split
-from lno_lightning.numerics.symmetry import Symmetry
-from lno_lightning.operators import least_squares
-from lno_lightning.operators.draws import Draws
-from lno_lightning.operators.samples import Samples
+from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting import least_squares
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.systems.bratu import Bratu
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -11,29 +11,32 @@ import torch
 from torch import Tensor, nn
 
 from lno_lightning.analysis.findings import Findings
-from lno_lightning.checks import checked
-from lno_lightning.data.splits import Splits, split
+from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Trajectories
-from lno_lightning.errors import ConvergenceError, InputError, require
+from lno_lightning.model.model import Model
 from lno_lightning.multiscale.integration import Projection
 from lno_lightning.multiscale.simulation import Simulation, run_simulation
-from lno_lightning.numerics.continuation import Continuation
-from lno_lightning.numerics.diagram import Diagram
-from lno_lightning.numerics.function import FunctionStepper
-from lno_lightning.numerics.orbits import OrbitBranch, OrbitSearch, PeriodicOrbit
-from lno_lightning.numerics.oscillations import find_orbits, follow_orbits
-from lno_lightning.numerics.precision import full_precision
+from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.continuation.diagram import Diagram
+from lno_lightning.numerics.continuation.starting_points import SLICES, find_diagram
+from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.orbits.branches import OrbitBranch, follow_orbits
+from lno_lightning.numerics.orbits.floquet import OrbitSearch, PeriodicOrbit
+from lno_lightning.numerics.orbits.starting_orbits import find_orbits
 from lno_lightning.numerics.problem import Solver
-from lno_lightning.numerics.steady import SteadyState, find_steady_states
-from lno_lightning.numerics.stepper import TimeStepper
-from lno_lightning.numerics.subject import STOP, Labels, Subject
-from lno_lightning.numerics.survey import SLICES, find_diagram
+from lno_lightning.numerics.steady_states import SteadyState, find_steady_states
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.function import FunctionStepper
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.gradient import GradientOperator
-from lno_lightning.operators.randonet import RandONet
+from lno_lightning.operators.randonet.network import RandONet
+from lno_lightning.support.checks import checked
+from lno_lightning.support.errors import ConvergenceError, InputError, require
+from lno_lightning.support.precision import full_precision
 from lno_lightning.systems.base import System
 from lno_lightning.systems.file import as_simulator
-from lno_lightning.training.model import Model
+from lno_lightning.training.fitting import fit_model
 from lno_lightning.training.refinement import Refinement
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ if TYPE_CHECKING:
 FARTHEST = 20  # scales, beyond which the branch of a function is not followed
 
 Step = TimeStepper | Callable[[Any, Any], Any]
-Analysable = Model | Subject  # from fit or load, or from from_function
+Analysable = Model | DynamicalSystem  # from fit or load, or from from_function
 Result = Diagram | Simulation | Sequence[SteadyState | PeriodicOrbit | OrbitBranch]
 
 
@@ -68,20 +71,19 @@ def fit(
         'CUDA is not available here; use device="cpu".',
     )
     require(seed >= 0, f"seed must not be negative, not {seed}.")
-    splits, refinement = split(data, seed).to(device), Refinement(refine)
     operator = RandONet() if operator is None else deepcopy(operator)
     if not isinstance(operator, Operator):
         raise InputError('Wrap a module of your own: Network({"_target_": its class, ...}).')
-    model = Model.unfitted(operator, splits, System(symmetry=symmetry))
-    stepper = None if simulator is None else as_simulator(simulator, data.layout.dt)
-    refinement.check(model, stepper)
-    _learn(model, splits, seed, epochs)
-    for _ in range(refine):
-        assert stepper is not None
-        splits = refinement.extend(model, stepper, splits, seed)
-        model.cover(splits)
-        _learn(model, splits, seed, epochs)
-    return model
+    return fit_model(
+        data,
+        operator,
+        System(symmetry=symmetry),
+        lambda model, splits, _: _learn(model, splits, seed, epochs),
+        seed=seed,
+        refinement=Refinement(refine),
+        simulator=None if simulator is None else as_simulator(simulator, data.layout.dt),
+        device=device,
+    )
 
 
 @checked
@@ -93,7 +95,7 @@ def from_function(
     parameter_range: Sequence[float],
     scale: float | None = None,
     exact: bool = False,
-) -> Subject:
+) -> DynamicalSystem:
     """Prepare `step(u, p)`, or a time-stepper, for any of the analyses.
 
     `guess` is a state, or a list of arrays, from which searches start. `scale` is the size of a
@@ -118,7 +120,7 @@ def from_function(
     size = max(1.0, float(states.abs().max())) if scale is None else scale
     require(size > 0, f"scale must be positive, not {scale}.")
     values = states.new_tensor([low + share * (high - low) for share in SLICES])
-    return Subject(
+    return DynamicalSystem(
         step,
         torch.full_like(states[0], size),
         (low, high),
@@ -142,9 +144,9 @@ def steady_states(
 ) -> list[SteadyState]:
     """Every distinct steady state that is found at `parameter`, stable ones first."""
     with full_precision():
-        subject = _subject(model, reduce=not full_spectrum)
+        dynamics = _dynamics(model, reduce=not full_spectrum)
         return find_steady_states(
-            subject, parameter, _optional(guess), solver=solver, full_spectrum=full_spectrum
+            dynamics, parameter, _optional(guess), solver=solver, full_spectrum=full_spectrum
         )
 
 
@@ -160,9 +162,9 @@ def bifurcation_diagram(
 ) -> Diagram:
     """The branches and special points. A `guess`, at `parameter`, replaces the usual starts."""
     with full_precision():
-        subject = _subject(model).within(parameter_range)
+        dynamics = _dynamics(model).within(parameter_range)
         return find_diagram(
-            subject, _optional(guess), parameter, solver=solver, continuation=continuation
+            dynamics, _optional(guess), parameter, solver=solver, continuation=continuation
         )
 
 
@@ -179,7 +181,7 @@ def periodic_orbits(
     """The orbits at `parameter`, from a `simulation`, from `hopf` points, or by `auto` either."""
     with full_precision():
         return find_orbits(
-            _subject(model), parameter, _optional(guess), origin, solver=solver, settings=shooting
+            _dynamics(model), parameter, _optional(guess), origin, solver=solver, settings=shooting
         )
 
 
@@ -193,7 +195,7 @@ def orbit_branches(
 ) -> list[OrbitBranch]:
     """The branch of orbits from each Hopf point of the model's `diagram`."""
     with full_precision():
-        return follow_orbits(_subject(model), diagram, solver=solver, settings=shooting)
+        return follow_orbits(_dynamics(model), diagram, solver=solver, settings=shooting)
 
 
 @checked
@@ -208,8 +210,8 @@ def simulate(
 ) -> Simulation:
     """A run from `initial`, by `direct`, `projective` or `telescopic` integration."""
     with full_precision():
-        subject, start = _subject(model), _optional(initial)
-        run = run_simulation(subject, start, parameter, t_end, integrator, projection)
+        dynamics, start = _dynamics(model), _optional(initial)
+        run = run_simulation(dynamics, start, parameter, t_end, integrator, projection)
     if run.failure:
         raise ConvergenceError(run.failure)
     return run
@@ -244,7 +246,7 @@ def _learn(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
             model.measure(splits.test)
 
 
-def _subject(model: Analysable, reduce: bool = True) -> Subject:
+def _dynamics(model: Analysable, reduce: bool = True) -> DynamicalSystem:
     return model.subject(reduce=reduce) if isinstance(model, Model) else model
 
 

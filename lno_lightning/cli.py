@@ -15,7 +15,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lno_lightning.errors import InputError, LnoError
+from lno_lightning.app.wording import as_override
+from lno_lightning.support.errors import InputError, LnoError
+from lno_lightning.support.wording import speller
 
 _PACKAGE = Path(__file__).resolve().parent
 _PATHS = ("system.path", "checkpoint", "resume", "cache_dir", "hydra.run.dir")
@@ -32,8 +34,9 @@ def _run_group() -> str:
 @hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")
 def main(config: DictConfig) -> float | None:
     """Run one job, and return its `metric` for a sweeper to optimise."""
-    from lno_lightning.job import Job  # takes seconds, which --help and a typo are spared
+    from lno_lightning.app.job import Job  # takes seconds, which --help and a typo are spared
 
+    speller.set(as_override)
     launch = HydraConfig.get()
     OmegaConf.register_new_resolver("run_group", _run_group, replace=True)
     if launch.runtime.cwd not in sys.path:  # where a user's own `_target_` lives

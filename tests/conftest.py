@@ -13,7 +13,9 @@ from omegaconf import open_dict
 
 import lno_lightning as lno
 from examples.reaction_diffusion import EXAMPLES
+from lno_lightning.app.wording import as_override
 from lno_lightning.cli import CONF
+from lno_lightning.support.wording import speller
 from lno_lightning.systems.bratu import Bratu
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_SILENT="true")
@@ -60,7 +62,7 @@ def job(tmp_path):
     """Run a job in this process, as train.py would; returns its results."""
 
     def run(*overrides, folder=tmp_path):
-        from lno_lightning.job import Job
+        from lno_lightning.app.job import Job
 
         folder.mkdir(exist_ok=True)
         overrides = [*map(str, overrides), "cache_dir=null"]
@@ -70,7 +72,11 @@ def job(tmp_path):
         HydraConfig.instance().set_config(config)
         with open_dict(config := config.copy()):
             del config["hydra"]
-        Job(config, folder, overrides).run()
+        token = speller.set(as_override)
+        try:
+            Job(config, folder, overrides).run()
+        finally:
+            speller.reset(token)
         return json.loads((folder / "results.json").read_text())
 
     return run

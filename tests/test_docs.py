@@ -1,11 +1,13 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from lno_lightning.job import Job
+from lno_lightning.app.job import Job
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +25,16 @@ def test_the_python_examples_run(code, hysteresis_file, tmp_path, monkeypatch, c
     assert capsys.readouterr().out
 
 
+def test_the_readme_example_is_typed(tmp_path):
+    (code,) = found(r"^```python\n(.*?)^```", PAGES[:1])
+    (tmp_path / "example.py").write_text(f"{code}reveal_type(diagram)\nlno.fit(diagram)\n")
+    command = [sys.executable, "-m", "mypy", "--disallow-any-expr", "--follow-imports=silent"]
+    report = subprocess.run([*command, tmp_path / "example.py"], cwd=ROOT, capture_output=True)
+    lines = report.stdout.decode().splitlines()
+    assert 'diagram.Diagram"' in lines[0] and 'expected "Trajectories"' in lines[1], lines
+    assert lines[2].startswith("Found 1 error")
+
+
 COMMANDS = [
     *found(r"^    (?:python train\.py|scripts/run|lno) ((?!table|--)[^\n#]*)"),
     *(f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")),
@@ -38,8 +50,8 @@ def test_the_commands_are_accepted(command, job, monkeypatch):
     def stop(*_):
         raise Reached
 
-    monkeypatch.setattr(Job, "_splits", stop)
-    monkeypatch.setattr("lno_lightning.job.load", stop)
+    monkeypatch.setattr(Job, "_data", stop)
+    monkeypatch.setattr("lno_lightning.app.job.load", stop)
     overrides = [word.split(",")[0] for word in shlex.split(command) if word != "-m"]
     with pytest.raises(Reached):
         job(*(word for word in overrides if not word.startswith("logger=")))

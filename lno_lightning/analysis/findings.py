@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lno_lightning.multiscale.simulation import Simulation
-from lno_lightning.numerics.diagram import Diagram
-from lno_lightning.numerics.orbits import OrbitBranch, PeriodicOrbit
-from lno_lightning.numerics.steady import SteadyState
-from lno_lightning.numerics.subject import Labels
+from lno_lightning.numerics.continuation.diagram import Diagram
+from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.orbits.branches import OrbitBranch
+from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
+from lno_lightning.numerics.steady_states import SteadyState
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.data.trajectories import Pairs
-from lno_lightning.errors import InputError, require
-from lno_lightning.numerics.precision import full_precision
+from lno_lightning.model.model import Model
+from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.problem import Solver
-from lno_lightning.numerics.stepper import Composed, Counted, Differentiated
-from lno_lightning.numerics.subject import Subject
-from lno_lightning.training.model import Model
+from lno_lightning.numerics.steppers.base import Composed, Counted, Differentiated
+from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.precision import full_precision
 from lno_lightning.training.modules import OperatorModule
 
 
@@ -38,19 +38,19 @@ class Task(Callback):
     def __post_init__(self) -> None:
         self.findings = Findings()
         self.test: Pairs | None = None
-        require(self.steps >= 1, f"task.steps must be at least 1, not {self.steps}.")
+        require(self.steps >= 1, f"`steps` must be at least 1, not {self.steps}.")
         Differentiated.check(self.derivative)
 
-    def analyse(self, subject: Subject, model: Model) -> Findings:
+    def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
         raise NotImplementedError
 
     def check(self, model: Model) -> None:
         """Refuse what cannot work, before anything is fitted."""
-        self.check_subject(self._domain(model).subject(self.fixed_parameters, reduce=False))
+        self.check_dynamics(self._domain(model).subject(self.fixed_parameters, reduce=False))
         if self.reference:
             self._reference(self._domain(model))
 
-    def check_subject(self, subject: Subject) -> None:
+    def check_dynamics(self, dynamics: DynamicalSystem) -> None:
         """The task's own part of `check`."""
 
     def run(self, model: Model) -> Findings:
@@ -74,12 +74,12 @@ class Task(Callback):
     on_test_end = on_fit_end
 
     def _run(self, model: Model) -> Findings:
-        subject = model.subject(self.fixed_parameters, self.reduce)
-        subject = subject.wrapped(lambda stepper: Differentiated(stepper, self.derivative))
-        subject = replace(subject, stepper=(counted := Counted(subject.stepper)))
+        dynamics = model.subject(self.fixed_parameters, self.reduce)
+        dynamics = dynamics.wrapped(lambda stepper: Differentiated(stepper, self.derivative))
+        dynamics = replace(dynamics, stepper=(counted := Counted(dynamics.stepper)))
         if self.steps > 1:
-            subject = subject.wrapped(lambda stepper: Composed(stepper, self.steps))
-        return replace(self.analyse(subject, model), stepper_calls=counted.calls)
+            dynamics = dynamics.wrapped(lambda stepper: Composed(stepper, self.steps))
+        return replace(self.analyse(dynamics, model), stepper_calls=counted.calls)
 
     def _domain(self, model: Model) -> Model:
         return model if self.teeth is None else model.resized(self.teeth)
@@ -92,7 +92,7 @@ State = float | str | Sequence[float] | Sequence[Sequence[float]] | None
 """A constant, the values themselves, or the path of a .npy or of a .npz with `state`."""
 
 
-def read_state(value: State, subject: Subject, name: str) -> Tensor | None:
+def read_state(value: State, dynamics: DynamicalSystem, name: str) -> Tensor | None:
     if value is None:
         return None
     source: Any = value
@@ -109,4 +109,4 @@ def read_state(value: State, subject: Subject, name: str) -> Tensor | None:
             f"{name} must be a number, a list of numbers, a .npy file, or a .npz file with an "
             f"array named state ({error})."
         ) from error
-    return subject.as_states(values, name)
+    return dynamics.as_states(values, name)

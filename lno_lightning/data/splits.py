@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Pairs, Trajectories
-from lno_lightning.errors import require
+from lno_lightning.support.errors import require
 
 
 @dataclass(frozen=True)

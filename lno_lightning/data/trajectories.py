@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from lno_lightning.checks import require_type
-from lno_lightning.errors import require
+from lno_lightning.support.checks import require_type
+from lno_lightning.support.errors import require
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +116,7 @@ class Trajectories:
         """
         grid = tuple(_axis(axis, name) for axis, name in ((x, "x"), (y, "y")) if axis is not None)
         require_type(dt, float, "dt")
-        require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set system.dt.")
+        require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set `System.dt`.")
         runs = [_run(run, grid) for run in u]  # type: ignore[union-attr]
         require(runs, "The data holds no trajectory.")
         require(

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.errors import InputError, require
 from lno_lightning.multiscale.projective import Diagonal, Projective
-from lno_lightning.numerics.flow import sample
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.dense_output import sample
+from lno_lightning.support.errors import InputError, require
 
 INTEGRATORS = ("direct", "projective", "telescopic")
 MOST_ROWS = 2000  # that a direct run keeps
@@ -31,14 +31,14 @@ class Projection:
     levels: int = 2  # of telescopic integration, counting the outermost
 
     def __post_init__(self) -> None:
-        require(self.burst >= 2, "task.projection.burst must be at least 2.")
-        require(self.jump is None or self.jump > 0, "task.projection.jump must be positive.")
-        require(self.order in (1, 2), "task.projection.order must be 1 or 2.")
-        require(self.tolerance > 0, "task.projection.tolerance must be positive.")
-        require(2 <= self.levels <= 6, "task.projection.levels must be from 2 to 6.")
+        require(self.burst >= 2, "`Projection.burst` must be at least 2.")
+        require(self.jump is None or self.jump > 0, "`Projection.jump` must be positive.")
+        require(self.order in (1, 2), "`Projection.order` must be 1 or 2.")
+        require(self.tolerance > 0, "`Projection.tolerance` must be positive.")
+        require(2 <= self.levels <= 6, "`Projection.levels` must be from 2 to 6.")
         require(
             self.order == 2 or self.jump is not None,
-            "task.projection.order=1 is a fixed-step form; set task.projection.jump too.",
+            "`Projection.order=1` is a fixed-step form; set `Projection.jump` too.",
         )
 
 
@@ -153,9 +153,9 @@ class Projector:
             raise InputError(
                 f"Projective integration would be unstable: each jump amplifies the mode with "
                 f"multiplier {worst if worst.imag else worst.real:.4g} by {growth.max():.3g}. "
-                f"Lower task.projection.jump to "
+                f"Lower `Projection.jump` to "
                 f"{longest - self.settings.burst * self.tower[level].dt:.2g}, raise "
-                "task.projection.burst, or set task.projection.jump=null for adaptive jumps."
+                "`Projection.burst`, or set `Projection.jump=null` for adaptive jumps."
             )
 
 

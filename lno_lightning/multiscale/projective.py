@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.errors import require
-from lno_lightning.numerics.stepper import Tangent, TimeStepper, Wrapper
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, Wrapper
+from lno_lightning.support.errors import require
 
 
 class Projective(Wrapper):
@@ -21,9 +21,9 @@ class Projective(Wrapper):
 
     def __init__(self, stepper: TimeStepper, burst: int, jump: float, order: int = 2) -> None:
         super().__init__(stepper)
-        require(burst >= 1, f"task.projection.burst must be at least 1, not {burst}.")
-        require(jump >= 0, f"task.projection.jump must not be negative, not {jump}.")
-        require(order in (1, 2), f"task.projection.order must be 1 or 2, not {order}.")
+        require(burst >= 1, f"`Projection.burst` must be at least 1, not {burst}.")
+        require(jump >= 0, f"`Projection.jump` must not be negative, not {jump}.")
+        require(order in (1, 2), f"`Projection.order` must be 1 or 2, not {order}.")
         self.burst, self.jump, self.order = burst, jump, order
         self.dt = burst * stepper.dt + jump
 

@@ -8,13 +8,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.errors import InputError, require
 from lno_lightning.multiscale.integration import INTEGRATORS, Projection, Projector, direct
-from lno_lightning.numerics.flow import sample
+from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.problem import Jacobian, Solver
-from lno_lightning.numerics.stepper import Counted
-from lno_lightning.numerics.subject import STOP, Labels, Subject
-from lno_lightning.progress import progress
+from lno_lightning.numerics.steppers.base import Counted
+from lno_lightning.numerics.steppers.dense_output import sample
+from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.progress import progress
+from lno_lightning.support.wording import spelled
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Simulation:
 
 
 def run_simulation(
-    subject: Subject,
+    dynamics: DynamicalSystem,
     start: Tensor | None,
     parameter: float | None,
     t_end: float,
@@ -39,65 +41,65 @@ def run_simulation(
 ) -> Simulation:
     """Without a `start`, the run begins on the state of the data nearest in parameter."""
     check_run(integrator, t_end)
-    value, stepper = subject.parameter_or_only(parameter), Counted(subject.stepper)
+    value, stepper = dynamics.parameter_or_only(parameter), Counted(dynamics.stepper)
     if start is None:
-        if subject.examples is None or subject.example_parameter is None:
-            raise InputError("Give the initial state (task.initial).")
-        start = subject.examples[(subject.example_parameter - value).abs().argmin()]
-    start = subject.as_states(start, "task.initial")[0]
+        if dynamics.examples is None or dynamics.example_parameter is None:
+            raise InputError("Give the initial state (`initial`).")
+        start = dynamics.examples[(dynamics.example_parameter - value).abs().argmin()]
+    start = dynamics.as_states(start, "`initial`")[0]
     state, p = stepper.lift(start), start.new_tensor([value])
     if integrator == "direct":
         steps = direct(stepper, state, p, t_end)
     else:
-        problem = subject.problem(Solver(multipliers=12)).on(stepper)
+        problem = dynamics.problem(Solver(multipliers=12)).on(stepper)
         jacobian = Jacobian(problem, problem.pack(state, value))
         multipliers = jacobian.spectrum(full=jacobian.dense).multipliers
         settings = projection or Projection()
         projector = Projector(stepper, multipliers, settings, integrator == "telescopic")
-        steps = projector.run(state, p, t_end, stepper.lift_scale(subject.scale))
+        steps = projector.run(state, p, t_end, stepper.lift_scale(dynamics.scale))
     checks, failure = stepper.calls, None
-    times, states, excess = [0.0], [start], [subject.excess(start, value)]
-    size = 1 + float((start / subject.scale).abs().max())
+    times, states, excess = [0.0], [start], [dynamics.excess(start, value)]
+    size = 1 + float((start / dynamics.scale).abs().max())
     with progress("Integrating") as advance:
         for time, state in steps:
             observed = stepper.observe(state)
-            if not float((observed / subject.scale).abs().max()) < 1e6 * size:
+            if not float((observed / dynamics.scale).abs().max()) < 1e6 * size:
                 failure = f"The run blew up at t = {time:g}."
                 break
             times.append(time)
             states.append(observed)
-            excess.append(0.0 if subject.exact else subject.excess(observed, value))
+            excess.append(0.0 if dynamics.exact else dynamics.excess(observed, value))
             if excess[-1] > 2 * max(STOP, excess[0]):
                 failure = f"The run blew up, or went far outside the data, at t = {time:g}."
                 break
             advance()
     if failure:
-        failure += " The system itself may do so: lower task.t_end or change task.parameter."
+        failure += " The system itself may do so: lower `t_end` or change `parameter`."
         if integrator != "direct":
-            failure += " If task.integrator=direct runs, shorten task.projection.jump."
+            failure += " If `integrator=direct` runs, shorten `Projection.jump`."
     return Simulation(
         value,
         np.array(times),
         torch.stack(states).numpy(force=True),
-        np.array(excess) <= (math.inf if subject.exact else 1),
+        np.array(excess) <= (math.inf if dynamics.exact else 1),
         stepper.calls - checks,
         checks,
-        failure,
-        subject.labels,
+        failure and spelled(failure),
+        dynamics.labels,
     )
 
 
 def check_run(integrator: str, t_end: float) -> None:
     require(
         integrator in INTEGRATORS,
-        f"task.integrator must be one of {INTEGRATORS}, not {integrator!r}.",
+        f"`integrator` must be one of {INTEGRATORS}, not {integrator!r}.",
     )
-    require(0 < t_end < math.inf, f"task.t_end must be positive, not {t_end}.")
+    require(0 < t_end < math.inf, f"`t_end` must be positive, not {t_end}.")
 
 
-def replay(subject: Subject, simulation: Simulation) -> NDArray[np.float64]:
-    """The states of another subject at the same times, from the same start, by plain steps."""
-    start, stepper = subject.scale.new_tensor(simulation.state[0]), subject.stepper
+def replay(dynamics: DynamicalSystem, simulation: Simulation) -> NDArray[np.float64]:
+    """The states of another dynamics at the same times, from the same start, by plain steps."""
+    start, stepper = dynamics.scale.new_tensor(simulation.state[0]), dynamics.stepper
     parameter = start.new_tensor([simulation.parameter])
     states = sample(stepper, stepper.lift(start), parameter, simulation.t.tolist())
     return np.stack([stepper.observe(state).numpy(force=True) for state in states])

@@ -9,8 +9,8 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from lno_lightning.errors import require
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.support.errors import require
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,11 @@ class Teeth:
     @classmethod
     def on(cls, grid: tuple[Tensor, ...], count: int | None, points: int | None) -> Self:
         """What is not given comes as near as the grid allows to 21 teeth on half the domain."""
-        require(len(grid) == 1, "Gap-tooth works in one dimension only; use operator=randonet.")
+        require(len(grid) == 1, "Gap-tooth works in one dimension only; use `RandONet()`.")
         steps, sensors = grid[0].diff(), len(grid[0])
         require(
             torch.allclose(steps, steps.mean(), rtol=1e-3, atol=0),
-            "Gap-tooth needs an even grid; use operator=randonet.",
+            "Gap-tooth needs an even grid; use `RandONet()`.",
         )
         options = [
             cls(n, sensors - (n - 1) * period, period)
@@ -43,7 +43,7 @@ class Teeth:
         require(
             allowed,
             f"{sensors} sensors cannot be cut into such teeth with equal gaps. "
-            + (f"Set operator.teeth and operator.tooth_points to {hints}." if options else "")
+            + (f"Set `Operator.teeth` and `Operator.tooth_points` to {hints}." if options else "")
             + " Gap-tooth needs a fine grid, and at least 5 teeth of 3 points.",
         )
         return allowed[0]

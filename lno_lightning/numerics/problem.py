@@ -11,18 +11,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.errors import ConvergenceError, require
-from lno_lightning.numerics.arnoldi import (
+from lno_lightning.numerics.solvers.arnoldi import (
     Eigenpairs,
     arnoldi,
     dense_eigenpairs,
     leading_order,
     whole_pairs,
 )
-from lno_lightning.numerics.gmres import gmres
-from lno_lightning.numerics.krylov import gaussian, identity
-from lno_lightning.numerics.newton import Root, kept, newton
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.solvers.gmres import gmres
+from lno_lightning.numerics.solvers.krylov import gaussian, identity
+from lno_lightning.numerics.solvers.newton import Root, kept, newton
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.support.errors import ConvergenceError, require
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Solver:
     def __post_init__(self) -> None:
         least = {"tolerance": 0, "max_iterations": 1, "restart": 1, "multipliers": 3}
         for name, bound in least.items():
-            require(getattr(self, name) >= bound, f"task.solver.{name} must be at least {bound}.")
+            require(getattr(self, name) >= bound, f"`Solver.{name}` must be at least {bound}.")
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Problem:
         require(
             not float((claimed - measured).norm()) > 0.1 * float(measured.norm()) + 1e-5,
             "The time-stepper's derivative disagrees with finite differences, so its multipliers "
-            "would be wrong. Set task.derivative=finite_difference.",
+            "would be wrong. Set `derivative=finite_difference`.",
         )
 
 
@@ -202,7 +202,7 @@ class Jacobian:
             if not found.converged:
                 raise ConvergenceError(
                     "Arnoldi did not converge: the multipliers are too close together. "
-                    "Raise task.steps to spread them, or raise task.solver.dense_limit."
+                    "Raise `steps` to spread them, or raise `Solver.dense_limit`."
                 )
             if count >= self.problem.size or abs(found.values[-2]) < 1:
                 return found

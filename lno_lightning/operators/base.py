@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from lno_lightning.checks import require_type
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout
-from lno_lightning.errors import InputError
-from lno_lightning.numerics.stepper import TimeStepper
-from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.support.checks import require_type
+from lno_lightning.support.errors import InputError
 from lno_lightning.systems.base import System
 
 
@@ -32,7 +32,7 @@ class Operator(TimeStepper):
         super().__init__()
         accepted = inspect.signature(type(self)).parameters
         for name in settings.keys() & accepted.keys():
-            require_type(settings[name], accepted[name].annotation, f"operator.{name}")
+            require_type(settings[name], accepted[name].annotation, f"`Operator.{name}`")
         self.settings = settings
         self.register_buffer("error_ratio", torch.ones((), dtype=torch.float64, device="cpu"))
 
@@ -65,7 +65,7 @@ class Operator(TimeStepper):
         return system
 
     def resized(self, teeth: int) -> "Operator":
-        raise InputError("task.teeth needs a local operator; set operator=gap_tooth.")
+        raise InputError("`teeth` needs a local operator; set `GapTooth()`.")
 
     def describe(self) -> dict[str, float]:
         """The choices that the fit made."""

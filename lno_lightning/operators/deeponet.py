@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from lno_lightning.data.splits import Splits
-from lno_lightning.errors import require
-from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import arguments
-from lno_lightning.operators.branch import Design
-from lno_lightning.operators.directions import Probes
-from lno_lightning.operators.draws import Draws
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.regression import Regression
+from lno_lightning.operators.fitting.samples import Samples, copies_for
 from lno_lightning.operators.gradient import GradientOperator
-from lno_lightning.operators.regression import Regression
-from lno_lightning.operators.samples import Samples, copies_for
+from lno_lightning.operators.randonet.branch import Design
+from lno_lightning.operators.randonet.directions import Probes
+from lno_lightning.support.errors import require
 
 
 class Perceptron(nn.Module):
@@ -83,10 +83,10 @@ class DeepONet(GradientOperator):
     ) -> None:
         super().__init__(**arguments(locals()))
         for name in ("branch_width", "trunk_width", "depth", "basis"):
-            require(self.settings[name] >= 1, f"operator.{name} must be at least 1.")
+            require(self.settings[name] >= 1, f"`Operator.{name}` must be at least 1.")
         require(
             embedding in ("homotopy", "concatenation"),
-            f"operator.embedding must be homotopy or concatenation, not {embedding!r}.",
+            f"`Operator.embedding` must be homotopy or concatenation, not {embedding!r}.",
         )
 
     def create_network(self) -> nn.Module:

@@ -13,17 +13,17 @@ from torch import Tensor, nn
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout, Pairs
-from lno_lightning.errors import require
 from lno_lightning.multiscale.teeth import Teeth, ToothStepper
-from lno_lightning.numerics.stepper import Tangent, TimeStepper
-from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted, Operator, arguments
-from lno_lightning.operators.branch import Branch, Design
-from lno_lightning.operators.directions import half_range
-from lno_lightning.operators.draws import Draws
-from lno_lightning.operators.learning import Learner, Learning
-from lno_lightning.operators.pod import parameter_scaling
-from lno_lightning.operators.samples import Samples
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.pod import parameter_scaling
+from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.randonet.directions import half_range
+from lno_lightning.operators.randonet.learning import Learner, Learning
+from lno_lightning.support.errors import require
 from lno_lightning.systems.base import SimulatedSystem, System
 
 NODES = 6  # a tooth is narrow, so a quintic describes it
@@ -117,14 +117,14 @@ class GapTooth(Operator):
         ensemble: int = 5,
     ) -> None:
         super().__init__(**arguments(locals()))
-        require(moments >= 1, "operator.moments must be at least 1.")
-        require(sensors >= 19 and dt > 0, "operator.sensors must be 19 or more, and dt positive.")
+        require(moments >= 1, "`Operator.moments` must be at least 1.")
+        require(sensors >= 19 and dt > 0, "`Operator.sensors` must be 19 or more, and dt positive.")
         self.learning = replace(Learning.of(self.settings), locality=0.0)
 
     def sampled(self, system: System) -> System:
         if not isinstance(system, SimulatedSystem):
             return system
-        require(system.dimensions == 1, "Gap-tooth is for one dimension; use operator=randonet.")
+        require(system.dimensions == 1, "Gap-tooth is for one dimension; use `RandONet()`.")
         # Each snapshot holds many teeth, so the runs can be short. They heal for longer, because
         # a ripple that a tooth cannot resolve biases the fit of those that it can.
         changes = {"sensors": self.settings["sensors"], "dt": self.settings["dt"], "steps": 2}
@@ -157,7 +157,7 @@ class GapTooth(Operator):
         self._connect()
 
     def resized(self, teeth: int) -> "GapTooth":
-        require(teeth >= 5, f"task.teeth must be at least 5, not {teeth}.")
+        require(teeth >= 5, f"`teeth` must be at least 5, not {teeth}.")
         other, axis = copy(self), self.layout.grid[0]
         other.teeth = replace(self.teeth, count=teeth)
         other.settings = self.settings | {"teeth": teeth, "tooth_points": self.teeth.points}

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout, Pairs
-from lno_lightning.errors import InputError, require
-from lno_lightning.names import class_named, name_of
-from lno_lightning.numerics.symmetry import Action, Symmetry
+from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
 from lno_lightning.operators.base import Fitted, Operator
-from lno_lightning.operators.branch import Branch, Design
-from lno_lightning.operators.draws import Draws
-from lno_lightning.operators.pod import Coordinates
-from lno_lightning.operators.regression import Regression
-from lno_lightning.operators.samples import Samples
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.regression import Regression
+from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.support.classes import class_named, name_of
+from lno_lightning.support.errors import InputError, require
 from lno_lightning.systems.base import System
 
 
@@ -40,8 +40,8 @@ class GradientOperator(Operator):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        require(settings["degree"] >= -1, "operator.degree must be at least -1.")
-        require(settings["focus"] >= 0, "operator.focus must not be negative.")
+        require(settings["degree"] >= -1, "`Operator.degree` must be at least -1.")
+        require(settings["focus"] >= 0, "`Operator.focus` must not be negative.")
 
     def create_network(self) -> nn.Module:
         """Maps batches of `network_input` and of the scaled parameter to a state's shape."""
@@ -125,7 +125,7 @@ class Network(GradientOperator):
         )
         options = dict(module)
         target = options.pop("_target_", None)
-        require(target, "Set operator.module._target_ to the dotted name of an nn.Module.")
+        require(target, "Set `Operator.module._target_` to the dotted name of an nn.Module.")
         by_name = isinstance(target, str)
         name = target if by_name else name_of(target)
         super().__init__(module={"_target_": name, **options}, degree=degree, focus=focus)
@@ -135,7 +135,7 @@ class Network(GradientOperator):
         try:
             return self.factory()
         except TypeError as error:
-            raise InputError(f"operator.module does not fit its class: {error}") from error
+            raise InputError(f"`Operator.module` does not fit its class: {error}") from error
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         super().fit(splits, symmetry, seed)
@@ -144,12 +144,12 @@ class Network(GradientOperator):
             shape = self.network(state, parameter).shape
         except (TypeError, RuntimeError, AttributeError, IndexError, ValueError) as error:
             raise InputError(
-                f"operator.module failed in forward(state, parameter), on float64 tensors of "
+                f"`Operator.module` failed in forward(state, parameter), on float64 tensors of "
                 f"shapes {tuple(state.shape)} and {tuple(parameter.shape)}: {error!r}"
             ) from error
         require(
             shape == target.shape,
-            f"operator.module must return a tensor like its input, {tuple(target.shape)}, "
+            f"`Operator.module` must return a tensor like its input, {tuple(target.shape)}, "
             f"not {tuple(shape)}.",
         )
 

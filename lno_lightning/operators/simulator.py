@@ -7,10 +7,10 @@ from torch import Tensor
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout
-from lno_lightning.errors import InputError
-from lno_lightning.numerics.stepper import Tangent
-from lno_lightning.numerics.symmetry import Symmetry
+from lno_lightning.numerics.steppers.base import Tangent
+from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Operator
+from lno_lightning.support.errors import InputError
 from lno_lightning.systems.base import System
 
 
@@ -28,8 +28,8 @@ class Simulator(Operator):
         if stepper is None:
             raise InputError(
                 "This needs the system's simulator, and there is none. Name one with "
-                "+system.simulator._target_ beside system=file, or do without "
-                "operator=simulator and task.reference."
+                "`simulator`, or do without "
+                "`Simulator()` and `reference`."
             )
         self.stepper = stepper
 

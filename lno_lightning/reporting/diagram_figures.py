@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.spatial.distance import cdist
 
-from lno_lightning.numerics.diagram import Branch, Diagram, SpecialPoint
-from lno_lightning.numerics.orbits import OrbitBranch
+from lno_lightning.numerics.continuation.diagram import Branch, Diagram, SpecialPoint
+from lno_lightning.numerics.orbits.branches import OrbitBranch
 from lno_lightning.reporting.style import (
     COLOURS,
     GREY,

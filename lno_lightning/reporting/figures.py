@@ -8,10 +8,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from lno_lightning.analysis.findings import Evaluation, Findings
-from lno_lightning.files import atomic_write
 from lno_lightning.multiscale.simulation import Simulation
-from lno_lightning.numerics.orbits import PeriodicOrbit
-from lno_lightning.numerics.steady import SteadyState
+from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
+from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting import diagram_figures
 from lno_lightning.reporting.comparison import simulation_errors
 from lno_lightning.reporting.style import (
@@ -28,6 +27,7 @@ from lno_lightning.reporting.style import (
     panels,
     space_time,
 )
+from lno_lightning.support.files import atomic_write
 
 _SHAPES = "os^Dv<>ph"
 

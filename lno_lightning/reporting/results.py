@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from lno_lightning.analysis.findings import Findings
-from lno_lightning.errors import InputError, require
-from lno_lightning.files import atomic_write
-from lno_lightning.numerics.diagram import Branch, SpecialPoint
-from lno_lightning.numerics.orbits import PeriodicOrbit
-from lno_lightning.numerics.steady import SteadyState
-from lno_lightning.numerics.subject import Labels
+from lno_lightning.numerics.continuation.diagram import Branch, SpecialPoint
+from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
+from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.comparison import differences
+from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.files import atomic_write
 
 FORMAT = 1
 

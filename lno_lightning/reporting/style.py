@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from lno_lightning.numerics.subject import Labels
+from lno_lightning.numerics.labels import Labels
 
 Array = NDArray[Any]
 

@@ -15,11 +15,11 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from lno_lightning.errors import require
-from lno_lightning.files import atomic_write
 from lno_lightning.reporting.figures import save_figure
 from lno_lightning.reporting.results import read_results, summary
 from lno_lightning.reporting.style import COLOURS, STYLE, literal, panels
+from lno_lightning.support.errors import require
+from lno_lightning.support.files import atomic_write
 
 Row = dict[str, Any]
 ERRORS = {

@@ -11,8 +11,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.diagram import INTERRUPTED, Branch, Diagram
-from lno_lightning.numerics.trust import NEUTRAL, NO_ESTIMATE, STABILITY
+from lno_lightning.numerics.continuation.diagram import INTERRUPTED, Branch, Diagram
+from lno_lightning.numerics.trust.ensemble import NEUTRAL, NO_ESTIMATE, STABILITY
+from lno_lightning.support.wording import spelled
 
 MOST_DOUBTS = 12
 
@@ -44,7 +45,7 @@ def summarise(findings: Findings, results: Mapping[str, Any], folder: str) -> No
         console.print(f"Simulated to t = {run.t[-1]:g} in {run.stepper_calls} calls{errors}")
     doubts = list(dict.fromkeys(_doubts(findings)))
     for line in doubts[:MOST_DOUBTS]:
-        console.print(line)
+        console.print(spelled(line))
     if len(doubts) > MOST_DOUBTS:
         console.print(f"{len(doubts) - MOST_DOUBTS} more parts are not trusted; see the figures.")
     console.print(f"Results are in {folder}", soft_wrap=True)
@@ -161,7 +162,7 @@ def _advice(subject: str, doubt: str, where: str, states: np.ndarray) -> str:
     if doubt == NO_ESTIMATE:
         return (
             "Nothing is marked trusted: the operator has no error estimate. "
-            "operator=randonet has one, unless operator.ensemble=0."
+            "`RandONet()` has one, unless `Operator.ensemble=0`."
         )
     if doubt == NEUTRAL:
         return f"{subject} at {where} is not trusted: {doubt}."

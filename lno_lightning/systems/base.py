@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Trajectories
-from lno_lightning.errors import InputError, require
-from lno_lightning.memory import require_memory
-from lno_lightning.numerics.stepper import Tangent, TimeStepper, complex_step_tangent
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, complex_step_tangent
+from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.memory import require_memory
 
 
 class AnalyticStepper(TimeStepper):
@@ -33,7 +33,7 @@ class System:
         bounds = self.parameter_range
         require(
             bounds is None or (len(bounds) == 2 and bounds[0] <= bounds[1]),
-            f"system.parameter_range must be [low, high], not {bounds}.",
+            f"`System.parameter_range` must be [low, high], not {bounds}.",
         )
 
     def plain(self) -> "System":
@@ -74,8 +74,8 @@ class SimulatedSystem(System):
         super().__post_init__()
         least = {"sensors": 6, "runs": 3, "steps": 1, "healing_time": 0, "margin": 0, "noise": 0}
         for name, bound in least.items():
-            require(getattr(self, name) >= bound, f"system.{name} must be at least {bound}.")
-        require(self.dt > 0, "system.dt must be positive.")
+            require(getattr(self, name) >= bound, f"`System.{name}` must be at least {bound}.")
+        require(self.dt > 0, "`System.dt` must be positive.")
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -102,13 +102,13 @@ class SimulatedSystem(System):
     def time_stepper(self, scheme: str | None = None) -> TimeStepper:
         schemes = self.schemes()
         if scheme is not None and scheme not in schemes:
-            raise InputError(f"operator.scheme must be one of {list(schemes)}, not {scheme!r}.")
+            raise InputError(f"`Operator.scheme` must be one of {list(schemes)}, not {scheme!r}.")
         return schemes[scheme or next(iter(schemes))]()
 
     def trajectories(self, seed: int = 0) -> Trajectories:
         values = self.runs * (self.steps + 3) * self.fields * self.sensors**self.dimensions
         require_memory(
-            24 * values, "The data", "Lower system.runs, system.steps or system.sensors."
+            24 * values, "The data", "Lower `System.runs`, `System.steps` or `System.sensors`."
         )
         rng = np.random.default_rng(seed)
         parameter = self.parameters(rng)
@@ -153,7 +153,9 @@ def run_bursts(
     peaks = torch.maximum(runs.flatten(2).amax(2), -runs.flatten(2).amin(2))
     alive = (peaks < ceiling).cumprod(1).bool()
     kept = alive.sum(1) >= 2
-    require(kept.any(), "Every simulated run blew up; lower system.healing_time or the amplitudes.")
+    require(
+        kept.any(), "Every simulated run blew up; lower `System.healing_time` or the amplitudes."
+    )
     return Trajectories(layout, runs[alive & kept[:, None]], alive.sum(1)[kept], parameter[kept])
 
 

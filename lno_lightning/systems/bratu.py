@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.systems.base import SimulatedSystem, random_series
 from lno_lightning.systems.classical_teeth import ClassicalTeeth
 from lno_lightning.systems.reaction_diffusion import Euler, ReactionDiffusion, Spectral

@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 
 from lno_lightning.data.trajectories import Trajectories
-from lno_lightning.errors import InputError
-from lno_lightning.files import atomic_write
+from lno_lightning.support.errors import InputError
+from lno_lightning.support.files import atomic_write
 from lno_lightning.systems import reaction_diffusion
 from lno_lightning.systems.base import SimulatedSystem, System
 

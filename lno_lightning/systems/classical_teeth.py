@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from lno_lightning.multiscale.teeth import Teeth, ToothStepper
-from lno_lightning.numerics.stepper import Tangent, complex_step_tangent
+from lno_lightning.numerics.steppers.base import Tangent, complex_step_tangent
 from lno_lightning.systems.reaction_diffusion import ReactionDiffusion, phi_functions
 
 STENCIL = 5  # tooth means under each polynomial: fourth order in the spacing of the teeth

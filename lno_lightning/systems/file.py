@@ -7,9 +7,9 @@ from typing import Any
 
 from lno_lightning.data.readers import load_trajectories
 from lno_lightning.data.trajectories import Trajectories
-from lno_lightning.errors import require
-from lno_lightning.numerics.function import FunctionStepper
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.function import FunctionStepper
+from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
 
@@ -26,11 +26,11 @@ class FileSystem(System):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.path, "Set system.path to a file, a folder or a glob.")
+        require(self.path, "Set `System.path` to a file, a folder or a glob.")
         require(
             self.simulator is None or callable(self.simulator),
-            "system.simulator must be a time-stepper or a function step(u, p). For a function, "
-            "add +system.simulator._partial_=true beside its _target_.",
+            "`System.simulator` must be a time-stepper or a function step(u, p). For a function, "
+            "add _partial_=true beside its _target_.",
         )
 
     @cached_property

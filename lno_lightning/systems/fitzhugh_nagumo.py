@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lno_lightning.errors import require
-from lno_lightning.numerics.stepper import TimeStepper
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.support.errors import require
 from lno_lightning.systems.base import AnalyticStepper, SimulatedSystem, random_series
 
 LATTICE_STEP = 0.01
@@ -32,7 +32,7 @@ class Lattice(AnalyticStepper):
         self.dt, self.substeps = dt, round(dt / LATTICE_STEP)
         require(
             abs(self.substeps * LATTICE_STEP - dt) < 1e-12,
-            f"system.dt must be a multiple of the lattice's step, {LATTICE_STEP}.",
+            f"`System.dt` must be a multiple of the lattice's step, {LATTICE_STEP}.",
         )
         relaxation = 2 / (1 + 6 * np.array([1.0, 4.0]) * LATTICE_STEP / spacing**2)
         self.register_buffer("weights", torch.from_numpy(np.array([[1.0], [4.0], [1.0]]) / 6))

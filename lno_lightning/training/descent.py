@@ -14,10 +14,10 @@ from torch import Tensor
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Pairs
-from lno_lightning.errors import ConvergenceError, require
-from lno_lightning.numerics.symmetry import Action
+from lno_lightning.model.model import Model
+from lno_lightning.numerics.steppers.symmetry import Action
 from lno_lightning.operators.gradient import GradientOperator, cast
-from lno_lightning.training.model import Model
+from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
 from lno_lightning.training.quiet import quiet_lightning
 
@@ -45,7 +45,7 @@ class GradientModule(OperatorModule):
         scheduler: Callable[..., Any] | None = _ONE_CYCLE,
     ) -> None:
         super().__init__(model, splits, seed)
-        require(batch_size >= 1, "training.batch_size must be at least 1.")
+        require(batch_size >= 1, "`Training.batch_size` must be at least 1.")
         self.batch_size, self.make_optimizer, self.make_scheduler = batch_size, optimizer, scheduler
         self.best_loss, self.best_state = math.inf, dict[str, Tensor]()
         # Resuming refits the linear part, which must therefore see the same data.
@@ -101,8 +101,13 @@ class GradientModule(OperatorModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours = checkpoint.get("lno", {})
-        require(ours, "resume= needs the resume.ckpt of a run; a model.ckpt goes to checkpoint=.")
-        require(ours["format"] <= FORMAT, "resume= names a newer format. Upgrade lno_lightning.")
+        require(
+            ours,
+            "`Job.resume` needs the resume.ckpt of a run; a model.ckpt goes to `Job.checkpoint`.",
+        )
+        require(
+            ours["format"] <= FORMAT, "`Job.resume` names a newer format. Upgrade lno_lightning."
+        )
         shapes = [
             {name: value.shape for name, value in state.items()}
             for state in (checkpoint["state_dict"], self.state_dict())
@@ -110,7 +115,7 @@ class GradientModule(OperatorModule):
         require(
             all(map(math.isclose, ours["fingerprint"], self.fingerprint))
             and shapes[0] == shapes[1],
-            "resume= belongs to other data or another network. Repeat that run's overrides.",
+            "`Job.resume` belongs to other data or another network. Repeat that run's overrides.",
         )
         self.best_loss, self.best_state = ours["best"]
 
@@ -119,7 +124,7 @@ class GradientModule(OperatorModule):
         assert self.splits is not None
         state = self.best_state or self.network.state_dict()
         if not all(value.isfinite().all() for value in state.values()):
-            raise ConvergenceError("Training diverged. Lower training.optimizer.lr.")
+            raise ConvergenceError("Training diverged. Lower `Training.optimizer.lr`.")
         self.operator.network.load_state_dict(state)
         self.operator.finish(self.splits, self.model.symmetry, self.seed)
         self.model.fit["seconds"] += time.perf_counter() - self.started

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from lno_lightning.data.splits import Splits
-from lno_lightning.training.model import Model
+from lno_lightning.model.model import Model
 
 
 def batches(count: int, size: int, shuffle: bool = False) -> DataLoader[Any]:

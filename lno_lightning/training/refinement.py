@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from lno_lightning.data.splits import Splits
-from lno_lightning.errors import require
-from lno_lightning.numerics.diagram import Branch
-from lno_lightning.numerics.steady import find_steady_states
-from lno_lightning.numerics.stepper import Composed, TimeStepper
-from lno_lightning.numerics.survey import find_diagram
-from lno_lightning.operators.draws import Draws
+from lno_lightning.model.model import Model
+from lno_lightning.numerics.continuation.diagram import Branch
+from lno_lightning.numerics.continuation.starting_points import find_diagram
+from lno_lightning.numerics.steady_states import find_steady_states
+from lno_lightning.numerics.steppers.base import Composed, TimeStepper
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.support.errors import require
 from lno_lightning.systems.base import SimulatedSystem, run_bursts
-from lno_lightning.training.model import Model
 
 log = logging.getLogger(__name__)
 
@@ -32,17 +32,24 @@ class Refinement:
         least = {"rounds": 0, "runs": 10, "steps": 1, "healing_steps": 0, "radius": 1e-9}
         for name, bound in least.items():
             value = getattr(self, name)
-            require(value is None or value >= bound, f"refine.{name} must be at least {bound}.")
+            require(
+                value is None or value >= bound, f"`Refinement.{name}` must be at least {bound}."
+            )
 
     def check(self, model: Model, simulator: TimeStepper | None) -> None:
         if self.rounds:
             require(
                 simulator is not None,
-                "refine.rounds needs a simulator. Name one with +system.simulator._target_, "
-                "or set refine.rounds=0.",
+                "`Refinement.rounds` needs a simulator. Name one with `simulator`, "
+                "or set `Refinement.rounds=0`.",
             )
-            require(not model.operator.exact, "A simulator needs no refining; set refine.rounds=0.")
-            require(model.layout.parameters == 1, "refine.rounds needs data with one parameter.")
+            require(
+                not model.operator.exact,
+                "A simulator needs no refining; set `Refinement.rounds=0`.",
+            )
+            require(
+                model.layout.parameters == 1, "`Refinement.rounds` needs data with one parameter."
+            )
 
     @torch.no_grad()
     def extend(self, model: Model, simulator: TimeStepper, splits: Splits, seed: int) -> Splits:
@@ -79,15 +86,15 @@ class Refinement:
 
 def _targets(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """States and parameters to start around, with the share of the bursts that each deserves."""
-    subject = model.subject()
-    if subject.bounds[0] == subject.bounds[1]:
-        found = find_steady_states(subject)
+    dynamics = model.subject()
+    if dynamics.bounds[0] == dynamics.bounds[1]:
+        found = find_steady_states(dynamics)
         return (
             np.stack([steady.state for steady in found]),
-            np.full(len(found), subject.bounds[0]),
+            np.full(len(found), dynamics.bounds[0]),
             np.ones(len(found)),
         )
-    diagram = find_diagram(subject)
+    diagram = find_diagram(dynamics)
     if diagram.interrupted:
         raise KeyboardInterrupt
     states = [state for branch in diagram.branches for state in branch.state]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, netcdf_file, savemat
 
 from lno_lightning.data.readers import load_trajectories
-from lno_lightning.errors import InputError
+from lno_lightning.support.errors import InputError
 
 X = np.linspace(0, 1, 11) ** 2
 T = 0.01 * np.arange(5)

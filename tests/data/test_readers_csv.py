@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lno_lightning.data.readers import load_trajectories
-from lno_lightning.errors import InputError
+from lno_lightning.support.errors import InputError
 
 X = np.array([-1, -0.5, 0, 0.125, 0.25, 0.5, 1])
 T = np.array([0, 0.25, 0.5, 0.75])

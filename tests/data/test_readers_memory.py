@@ -1,7 +1,7 @@
 import pytest
 
-from lno_lightning.errors import InputError
-from lno_lightning.memory import available_memory, require_memory
+from lno_lightning.support.errors import InputError
+from lno_lightning.support.memory import available_memory, require_memory
 
 
 @pytest.mark.parametrize(

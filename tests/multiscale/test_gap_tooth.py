@@ -5,7 +5,7 @@ import torch
 import lno_lightning as lno
 from benchmarks.truth import BRATU_FOLD, BRATU_STATES
 from lno_lightning.multiscale.teeth import Teeth, ToothStepper
-from lno_lightning.numerics.stepper import jvp_tangent
+from lno_lightning.numerics.steppers.base import jvp_tangent
 from lno_lightning.systems.allen_cahn import AllenCahn
 from lno_lightning.systems.bratu import Bratu
 
@@ -77,6 +77,8 @@ def test_the_closed_form_tangent_equals_jvp(local):
 )
 def test_the_classical_scheme(system, parameter, rates):
     stepper = system(sensors=411, dt=1e-4).time_stepper("gap_tooth")
-    subject = lno.from_function(stepper, guess=np.zeros((1, 411)), parameter_range=(parameter,) * 2)
-    (steady,) = lno.steady_states(subject, guess=0.0)
+    dynamics = lno.from_function(
+        stepper, guess=np.zeros((1, 411)), parameter_range=(parameter,) * 2
+    )
+    (steady,) = lno.steady_states(dynamics, guess=0.0)
     np.testing.assert_allclose(steady.rates[:3], rates, rtol=3e-3)

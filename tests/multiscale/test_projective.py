@@ -34,8 +34,8 @@ def test_a_run_lands_on_its_end(integrator, t_end):
     def flow(u, p):
         return u * np.exp(1e-3) / (1 + u * np.expm1(1e-3))
 
-    subject = lno.from_function(flow, 1e-3, guess=[0.1], parameter_range=(0, 0))
-    run = lno.simulate(subject, [0.1], 0, t_end, integrator=integrator)
+    dynamics = lno.from_function(flow, 1e-3, guess=[0.1], parameter_range=(0, 0))
+    run = lno.simulate(dynamics, [0.1], 0, t_end, integrator=integrator)
     exact = solve_ivp(lambda t, u: u * (1 - u), (0, t_end), [0.1], rtol=1e-10, atol=1e-12).y[0, -1]
     assert run.t[-1] == t_end and (np.diff(run.t) > 0).all()
     assert run.state[-1, 0] == pytest.approx(exact, abs=1e-9 if integrator == "direct" else 1e-3)
@@ -67,6 +67,6 @@ def test_a_blow_up_is_reported(bratu):
 def test_a_projective_stepper_has_the_same_steady_states(bratu):
     (lower, _) = lno.steady_states(bratu, 2.0)
     stepper = lno.Projective(bratu.stepper, 5, 0.015)
-    subject = lno.from_function(stepper, guess=0 * lower.state, parameter_range=(2, 2))
-    (again,) = lno.steady_states(subject, guess=0.0)
+    dynamics = lno.from_function(stepper, guess=0 * lower.state, parameter_range=(2, 2))
+    (again,) = lno.steady_states(dynamics, guess=0.0)
     np.testing.assert_allclose(again.state, lower.state, atol=1e-8)

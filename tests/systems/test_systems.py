@@ -17,9 +17,9 @@ def simulator(system, guess, bounds, scheme=None):
     return lno.from_function(system.time_stepper(scheme), guess=guess, parameter_range=bounds)
 
 
-def special_points(subject):
+def special_points(dynamics):
     settings = lno.Continuation(starts=1, deflation=False, max_step=0.2)
-    return lno.bifurcation_diagram(subject, continuation=settings).special_points
+    return lno.bifurcation_diagram(dynamics, continuation=settings).special_points
 
 
 @pytest.mark.parametrize(
@@ -49,9 +49,11 @@ def test_the_bratu_fold(scheme, error):
 def test_the_hopf_point_of_the_lattice():
     x = np.linspace(0, 20, 41) - 10.7
     guess = [0.8 * np.tanh(0.6 * x), 0.2 * np.tanh(0.2 * x)]
-    subject = simulator(FitzHughNagumo(), guess, (0.019, 0.0195))
+    dynamics = simulator(FitzHughNagumo(), guess, (0.019, 0.0195))
     settings = lno.Continuation(deflation=False, max_step=4.0)
-    diagram = lno.bifurcation_diagram(subject, guess=guess, parameter=0.0194, continuation=settings)
+    diagram = lno.bifurcation_diagram(
+        dynamics, guess=guess, parameter=0.0194, continuation=settings
+    )
     (hopf,) = diagram.special_points
     assert hopf.parameter == pytest.approx(truth.SPECIAL_POINTS["fitzhugh_nagumo"][0][1], abs=1e-9)
     assert hopf.frequency == pytest.approx(truth.HOPF_FREQUENCY, abs=1e-7)
@@ -72,8 +74,8 @@ def test_a_transient_agrees_with_an_independent_solution():
 
 
 def test_the_square_has_a_double_eigenvalue():
-    subject = simulator(Bratu2D(), np.zeros(33**2), (0, 0))
-    (steady,) = lno.steady_states(subject, guess=0.0)
+    dynamics = simulator(Bratu2D(), np.zeros(33**2), (0, 0))
+    (steady,) = lno.steady_states(dynamics, guess=0.0)
     np.testing.assert_allclose(steady.rates[:4], -(np.pi**2) * np.array([2, 5, 5, 8]), atol=1e-5)
 
 

@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from lno_lightning.errors import InputError, require
+from lno_lightning.support.errors import InputError, require
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from lno_lightning.data.readers.variables import Variable, defect_of, role_of
-from lno_lightning.errors import require
+from lno_lightning.support.errors import require
 
 Listing = Iterator[tuple[str, Variable]]
 Reserve = Callable[[float], None]  # refuses a number of bytes that memory cannot hold

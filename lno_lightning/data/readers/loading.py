@@ -17,8 +17,8 @@ from lno_lightning.data.readers.sources import blamed_on
 from lno_lightning.data.readers.steps import common_step
 from lno_lightning.data.readers.variables import Naming, Variable
 from lno_lightning.data.trajectories import Trajectories
-from lno_lightning.errors import require
-from lno_lightning.memory import require_memory
+from lno_lightning.support.errors import require
+from lno_lightning.support.memory import require_memory
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 from lno_lightning.data.readers.runs import Runs
 from lno_lightning.data.readers.steps import stated_step
 from lno_lightning.data.readers.variables import Naming, Variable
-from lno_lightning.errors import require
+from lno_lightning.support.errors import require
 
 _TRAIN = ("utrain_branch", "vtrain_out", "ytrain_trunk")
 _TEST = ("utest_branch", "vtest_out", "ytest_trunk")

@@ -8,7 +8,7 @@ import numpy as np
 from lno_lightning.data.readers.axes import AXES, given_order, infer_order, smoother_than_time
 from lno_lightning.data.readers.steps import Step, sampled_step, stated_step
 from lno_lightning.data.readers.variables import LABELS, NAMES, Naming, Variable, listed, role_of
-from lno_lightning.errors import require
+from lno_lightning.support.errors import require
 
 _AXIS_OF = {"x": "x", "y": "y", "t": "time", "parameter": "trajectory"}
 

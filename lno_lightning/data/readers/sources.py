@@ -15,7 +15,7 @@ import numpy as np
 from lno_lightning.data.readers import formats
 from lno_lightning.data.readers.tables import read_table
 from lno_lightning.data.readers.variables import LABELS, Naming, Variable, natural, plain, role_of
-from lno_lightning.errors import InputError, require
+from lno_lightning.support.errors import InputError, require
 
 _BINARY = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf")
 _SUFFIXES = ((*_BINARY, ".csv", ".tsv"), (".txt", ".dat"))  # the second only for want of the first

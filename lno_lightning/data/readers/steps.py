@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lno_lightning.errors import InputError, require
+from lno_lightning.support.errors import InputError, require
 
 _AGREEMENT = 1e-4  # relative difference below which two steps count as one
 

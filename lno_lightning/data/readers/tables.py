@@ -19,7 +19,7 @@ from lno_lightning.data.readers.variables import (
     plain,
     role_of,
 )
-from lno_lightning.errors import InputError, require
+from lno_lightning.support.errors import InputError, require
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from lno_lightning.data.readers.variables import role_of
-from lno_lightning.errors import InputError, require
+from lno_lightning.support.errors import InputError, require
 
 NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMERIC = re.compile(rf"{NUMBER}|[-+]?(?:nan|inf|infinity)", re.IGNORECASE)

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from lno_lightning.errors import InputError, require
+from lno_lightning.support.errors import InputError, require
 
 # The documented name comes first, and wins over the others.
 NAMES = {

@@ -1,0 +1,210 @@
+"""One job: read the config, get data or a checkpoint, and run the Trainer with its callbacks."""
+
+import logging
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, OmegaConf
+
+from lno_lightning.analysis.tasks import Evaluate
+from lno_lightning.app.configuration import build
+from lno_lightning.data.splits import Splits, split
+from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.model.model import Model, load
+from lno_lightning.operators.gradient import GradientOperator
+from lno_lightning.reporting import dashboard
+from lno_lightning.reporting.callback import Report
+from lno_lightning.reporting.results import read_results, summary, write_results
+from lno_lightning.support.checks import require_type
+from lno_lightning.support.errors import ConvergenceError, InputError, LnoError, require
+from lno_lightning.systems.base import System
+from lno_lightning.systems.cache import cached_trajectories
+from lno_lightning.training.fitting import fit_model
+from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
+from lno_lightning.training.quiet import quiet_lightning
+
+log = logging.getLogger(__name__)
+
+_TYPES = {
+    "seed": int,
+    "checkpoint": str | None,
+    "resume": str | None,
+    "metric": str,
+    "cache_dir": str | None,
+}
+_METRIC = r"(fit|analysis|simulation|[a-z_]+_\d+)/\w+"
+
+
+class Job:
+    def __init__(self, config: DictConfig, folder: Path, overrides: list[str]) -> None:
+        """Builds all that the config describes, so that a bad setting fails before any work."""
+        for name, annotation in _TYPES.items():
+            require_type(config[name], annotation, name)
+        require(0 <= config.seed < 2**32, f"seed must be from 0 to 2^32 - 1, not {config.seed}.")
+        require(
+            re.fullmatch(_METRIC, config.metric),
+            "metric must name a number of the results, such as fit/test_mse, fit/seconds or "
+            f"fold_0/uncertainty, not {config.metric!r}.",
+        )
+        self.config, self.folder, self.header = config, folder, {"overrides": overrides}
+        self.given = {item.lstrip("+~").partition("=")[0] for item in overrides}
+        self.task, self.refinement = build(config.task, "task"), build(config.refine, "refine")
+        self.logger: Logger | None = None
+        self.model: Model | None = None
+        with quiet_lightning():
+            self._trainer([])
+
+    def run(self) -> float | None:
+        """Returns the config's `metric`, on rank zero."""
+        package, failed = logging.getLogger("lno_lightning"), True
+        package.setLevel(logging.INFO if _first() else logging.ERROR)
+        try:
+            with quiet_lightning():
+                seed_everything(self.config.seed, verbose=False)
+                self._open_logger()
+                if self.config.checkpoint:
+                    self._analyse_checkpoint()
+                else:
+                    self._fit_and_analyse()
+            if self.task.findings.interrupted:
+                raise KeyboardInterrupt
+            if (run := self.task.findings.simulation) and run.failure:
+                raise ConvergenceError(run.failure)
+            failed = False
+        except LnoError as error:
+            self._record(error)
+            raise
+        finally:
+            package.setLevel(logging.NOTSET)
+            if self.logger is not None and _first():
+                dashboard.close(self.logger, self.folder / "model.ckpt", failed)
+        return self._metric() if _first() else None
+
+    def _fit_and_analyse(self) -> None:
+        config, refinement = self.config, self.refinement
+        operator, training = build(config.operator, "operator"), build(config.training, "training")
+        system = operator.sampled(build(config.system, "system"))
+        descends = isinstance(operator, GradientOperator)
+        if config.resume is not None:
+            require(
+                descends and not refinement.rounds,
+                "resume= continues gradient training, with refine.rounds=0. To analyse a model, "
+                "use checkpoint=.",
+            )
+            require(
+                Path(config.resume).is_file(), f"There is no file {config.resume}. Check resume=."
+            )
+
+        def train(model: Model, splits: Splits, last: bool) -> None:
+            module, callbacks = training(model, splits, config.seed), self._callbacks(last)
+            if descends:
+                log.info("After an interrupt, add resume=%s to go on.", self.folder / "resume.ckpt")
+                callbacks.append(
+                    ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
+                )
+            pairs, trainer = PairData(splits, module.batch_size), self._trainer(callbacks, descends)
+            trainer.fit(module, pairs, ckpt_path=config.resume, weights_only=True)
+
+        fit_model(
+            self._data(system),
+            operator,
+            system,
+            train,
+            seed=config.seed,
+            refinement=refinement,
+            simulator=system.time_stepper() if refinement.rounds else None,
+            check=self._accept,
+        )
+
+    def _accept(self, model: Model) -> None:
+        self.task.check(model)
+        self.model = model
+
+    def _analyse_checkpoint(self) -> None:
+        """The checkpoint knows its system. Naming one adds its simulator and its test data."""
+        require(
+            not self.refinement.rounds and self.config.resume is None,
+            "checkpoint= analyses a model as it was saved; refine.rounds and resume= need a fit.",
+        )
+        groups = (
+            "operator.",
+            "training.",
+            "system.symmetry" if "system" in self.given else "system.",
+        )
+        if ignored := sorted(name for name in self.given if name.startswith(groups)):
+            log.warning("With checkpoint=, these have no effect: %s.", ", ".join(ignored))
+        model, splits = load(self.config.checkpoint), None
+        if "system" in self.given:
+            system = model.operator.sampled(build(self.config.system, "system"))
+            if isinstance(self.task, Evaluate):
+                splits = split(self._data(system), self.config.seed)
+            layout = splits.layout if splits else getattr(system, "layout", model.layout)
+            require(
+                layout.shape == model.layout.shape
+                and math.isclose(layout.dt, model.layout.dt, rel_tol=1e-6),
+                "The system's grid or dt is not the checkpoint's. Leave out system=.",
+            )
+            model = replace(model, system=replace(system, symmetry=model.system.symmetry))
+        self._accept(model)
+        callbacks = self._callbacks(analyse=True)
+        if Path(self.config.checkpoint).resolve() in (
+            self.folder.resolve(),
+            (self.folder / "model.ckpt").resolve(),
+        ):
+            callbacks[0] = SaveModel(None)
+        self._trainer(callbacks).test(OperatorModule(model, splits), verbose=False)
+
+    def _data(self, system: System) -> Trajectories:
+        data = cached_trajectories(system, self.config.seed, self.config.cache_dir)
+        log.info("Data: %s.", data.describe())
+        return data
+
+    def _callbacks(self, analyse: bool) -> list[Callback]:
+        analysis = [self.task, Report(self.task, self.folder, self.header)] if analyse else []
+        return [SaveModel(self.folder / "model.ckpt"), *analysis]
+
+    def _trainer(self, callbacks: list[Callback], descends: bool = False) -> Trainer:
+        options: dict[str, Any] = {"enable_checkpointing": descends}
+        if not descends:  # the fit and the analysis draw their own bars
+            options["enable_progress_bar"] = False
+        if self.config.trainer.accelerator == "auto":  # Apple's GPUs have no float64
+            options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        factory = build(self.config.trainer, "trainer", _partial_=True)
+        try:
+            return factory(callbacks=callbacks, logger=self.logger or False, **options)
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            raise InputError(f"The trainer.* settings are not usable: {error}") from error
+
+    def _open_logger(self) -> None:
+        if self.config.get("logger"):
+            self.logger = build(self.config.logger, "logger")
+            settings: Any = OmegaConf.to_container(self.config, resolve=True)
+            self.logger.log_hyperparams(settings)
+
+    def _record(self, error: LnoError) -> None:
+        """A job that fails after its fit has a results.json, with what it found and the reason."""
+        if _first() and self.model is not None and "test_mse" in self.model.fit:
+            header = {**self.header, "fit": self.model.fit, "error": str(error)}
+            write_results(self.folder, self.task.findings, header)
+
+    def _metric(self) -> float:
+        numbers = dict(summary(read_results(self.folder / "results.json")))
+        require(
+            self.config.metric in numbers,
+            f"The run gave no {self.config.metric}. Its results are in {self.folder}. "
+            f"Set metric to one of: {', '.join(numbers)}.",
+        )
+        return numbers[self.config.metric]
+
+
+def _first() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0

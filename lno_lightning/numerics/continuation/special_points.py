@@ -1,0 +1,114 @@
+"""Solving for the places where a multiplier crosses the unit circle."""
+
+import cmath
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import brentq
+
+from lno_lightning.numerics.continuation.arclength import Point, between
+from lno_lightning.numerics.problem import Jacobian, Problem
+from lno_lightning.support.errors import ConvergenceError
+
+Kind = Literal["fold", "branch_point", "hopf", "period_doubling"]
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    kind: Kind
+    point: Point  # its tangent is the chord of the bracket
+    multiplier: complex  # the one on the unit circle
+    exact: bool = True  # false where the bracket spans a jump between two curves
+
+
+def crossings(problem: Problem, first: Point, second: Point) -> list[Crossing]:
+    """Each crossing between two neighbouring points, in order of travel.
+
+    The k-th largest log|μ| is continuous along a branch, whichever multiplier holds that place,
+    so each unit change in the unstable count is a bracketed root. Multipliers that cross
+    together give one result. Every crossing at +1 is called a fold here; `branch_points` tells
+    branch points from them.
+    """
+    before, after = first.spectrum.unstable, second.spectrum.unstable
+    places = range(before, after) if after > before else range(before - 1, after - 1, -1)
+    found: list[Crossing] = []
+    for place in places:
+        span = abs(_growth(second, place) - _growth(first, place))
+        if found and abs(_growth(found[-1].point, place)) <= 1e-6 * span:
+            point = found[-1].point
+        else:
+            point = _locate(problem, first, second, place)
+        multipliers = point.spectrum.multipliers
+        multiplier = complex(multipliers[min(place, len(multipliers) - 1)])
+        if not any(c.point is point and _alike(c.multiplier, multiplier) for c in found):
+            exact = abs(_growth(point, place)) <= 1e-4 * span + 1e-12
+            found.append(Crossing(kind_of(multiplier), point, multiplier, exact))
+    return found
+
+
+def kind_of(multiplier: complex) -> Kind:
+    # Rounding can split a double real multiplier into a pair about this far apart.
+    if abs(multiplier.imag) > 1e-8:
+        return "hopf"
+    return "fold" if multiplier.real > 0 else "period_doubling"
+
+
+def relocate(problem: Problem, crossing: Crossing, reach: float) -> Crossing | None:
+    """The same crossing on a slightly different problem, by secants; None if not within reach."""
+    origin = crossing.point
+    history: list[tuple[float, float]] = []
+    arclength, z = 0.0, origin.z
+    for _ in range(12):
+        root = problem.correct(z, origin.tangent)
+        if not root.converged or float((root.value - origin.z).norm()) > reach:
+            return None
+        spectrum = Jacobian(problem, root.value).spectrum(origin.spectrum.hint)
+        index = int(np.abs(spectrum.multipliers - crossing.multiplier).argmin())
+        multiplier, growth = complex(spectrum.multipliers[index]), float(spectrum.growth[index])
+        step = 1e-3
+        if history:
+            if growth == history[-1][1]:
+                return None
+            step = -growth * (arclength - history[-1][0]) / (growth - history[-1][1])
+        if abs(step) <= 1e-10 + 1e-3 * abs(arclength):
+            point = Point(root.value, origin.tangent, spectrum)
+            same = kind_of(multiplier) == kind_of(crossing.multiplier)
+            return Crossing(crossing.kind, point, multiplier) if same else None
+        history.append((arclength, growth))
+        arclength, z = arclength + step, root.value + step * origin.tangent
+    return None
+
+
+def _alike(first: complex, second: complex) -> bool:
+    return abs(abs(cmath.phase(first)) - abs(cmath.phase(second))) <= 1e-8
+
+
+def _growth(point: Point, place: int) -> float:
+    growth = point.spectrum.growth
+    return float(growth[min(place, len(growth) - 1)])
+
+
+def _locate(problem: Problem, first: Point, second: Point, place: int) -> Point:
+    chord = (second.z - first.z) / (second.z - first.z).norm()
+    tried = {0.0: first, 1.0: second}
+
+    def growth(fraction: float) -> float:
+        if fraction not in tried:
+            # Late trials lie close together, and the last one's correction serves the next.
+            near = min(tried, key=lambda other: abs(other - fraction))
+            offset = tried[near].z - between(first, second, near)
+            root = problem.correct(between(first, second, fraction) + offset, chord)
+            if not root.converged:
+                raise ConvergenceError(root.message)
+            spectrum = Jacobian(problem, root.value).spectrum(first.spectrum.hint)
+            tried[fraction] = Point(root.value, chord, spectrum)
+        value = _growth(tried[fraction], place)
+        return value if abs(value) > 1e-13 else 0.0
+
+    # Near a branch point the corrector is singular and may fail; the best trial then stands.
+    with suppress(ConvergenceError):
+        brentq(growth, 0.0, 1.0, xtol=1e-9, maxiter=30, disp=False)
+    best = min(tried.values(), key=lambda point: abs(_growth(point, place)))
+    return Point(best.z, chord, best.spectrum)

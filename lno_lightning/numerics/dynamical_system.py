@@ -1,0 +1,122 @@
+"""What an analysis is given: a time-stepper, with all that is known about its reliability."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.problem import Problem, Solver
+from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.numerics.trust.coverage import spread_out
+from lno_lightning.support.errors import InputError, require
+
+STOP = 2.0  # the excess at which a search gives up
+
+
+@dataclass(frozen=True, repr=False)
+class DynamicalSystem:
+    """States here are on the sensors, and there is one parameter."""
+
+    stepper: TimeStepper
+    scale: Tensor  # the size of a large change, in the shape of a state; it sets the device
+    bounds: tuple[float, float]  # the parameter's range
+    examples: Tensor | None = None  # states of the data, from which searches start
+    example_parameter: Tensor | None = None  # (examples,)
+    members: Sequence[TimeStepper] = ()
+    error_ratio: float = 1.0  # the stepper's own error, over the scatter of its members
+    exact: bool = False  # the stepper is the system itself, so its answers need no members
+    excess: Callable[[Tensor, float], float] = lambda state, parameter: 0.0  # see `Coverage`
+    symmetry: Symmetry = field(default_factory=Symmetry)
+    labels: Labels = field(default_factory=Labels)
+
+    def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
+        members = [wrap(member) for member in self.members]
+        return replace(self, stepper=wrap(self.stepper), members=members)
+
+    def within(self, bounds: Sequence[float] | None) -> Self:
+        if bounds is None:
+            return self
+        require(
+            len(bounds) == 2 and -np.inf < bounds[0] < bounds[1] < np.inf,
+            f"`parameter_range` must be [low, high], not {bounds}.",
+        )
+        return replace(self, bounds=(float(bounds[0]), float(bounds[1])))
+
+    def problem(self, solver: Solver | None = None) -> Problem:
+        scale = self.stepper.lift_scale(self.scale)
+        width = self.bounds[1] - self.bounds[0] or abs(self.bounds[0]) or 1.0
+        return Problem(self.stepper, scale.clamp_min(1e-12 * float(scale.max())), width, solver)
+
+    def parameter_or_only(self, parameter: float | None) -> float:
+        low, high = self.bounds
+        if parameter is None and low != high:
+            raise InputError(f"Set `parameter`: the data has values from {low:g} to {high:g}.")
+        value = low if parameter is None else float(parameter)
+        require(np.isfinite(value), f"`parameter` must be finite, not {value}.")
+        return value
+
+    def as_states(self, values: Tensor, name: str = "`guess`") -> Tensor:
+        """A batch of states, from a constant, one state or several."""
+        values, shape = values.to(self.scale), self.scale.shape
+        if values.ndim == 0:
+            values = values.expand(shape)
+        require(
+            values.numel() % shape.numel() == 0 and (not shape or values.shape[-1:] == shape[-1:]),
+            f"{name} has shape {tuple(values.shape)}, but a state has shape {tuple(shape)}.",
+        )
+        require(values.isfinite().all(), f"{name} holds NaN or infinite values.")
+        return values.reshape(-1, *shape)
+
+    def starts(self, problem: Problem, count: int, near: float | None = None) -> list[Tensor]:
+        """Guesses from the data: its slowest state, then slow ones far from one another.
+
+        With `near`, all are moved to that parameter value, from the examples closest to it.
+        The data's main modes follow, at full size: patterns often look like them.
+        """
+        if self.examples is None or self.example_parameter is None:
+            return []
+        examples, values = self.examples, self.example_parameter
+        if near is None:
+            values = values.clamp(*self.bounds)
+        else:
+            gaps = (values - near).abs()
+            examples = examples[gaps <= gaps.quantile(0.35)]
+            values = values.new_full((len(examples),), near)
+        states = self.stepper.lift(examples)
+        flat = states.reshape(len(states), -1) / problem.unit
+        change = self.stepper(states, values[:, None]).reshape(flat.shape) / problem.unit - flat
+        order = change.norm(dim=1).nan_to_num(torch.inf).argsort()[: max(count, len(states) // 2)]
+        points = torch.cat([flat, values[:, None]], 1)[order]
+        points[:, -1] /= problem.parameter_scale
+        chosen = points[spread_out(points - points[0], count)[0]]
+        patterns = self._patterns(problem, examples, count // 8)
+        places = chosen[torch.arange(len(patterns), device=chosen.device) % len(chosen), -1:]
+        return [*chosen, *torch.cat([patterns, places], 1)]
+
+    def _patterns(self, problem: Problem, examples: Tensor, count: int) -> Tensor:
+        """The mean, and the mean plus and minus each main mode. Each mode has a pure symmetry."""
+        images = self.stepper.lift(self.symmetry.images(examples[:256]).flatten(0, 1))
+        flat = images.reshape(len(images), -1) / problem.unit
+        centre = flat.mean(0)
+        _, sizes, modes = torch.linalg.svd(flat - centre, full_matrices=False)
+        modes = 0.45 * modes[sizes > 1e-3 * sizes[0] + 1e-12][:count]
+        return centre + torch.cat([modes, -modes, 0 * modes[:1]])
+
+    def pack(self, problem: Problem, state: Tensor, parameter: float) -> Tensor:
+        return problem.pack(self.stepper.lift(state), parameter)
+
+    def observe(self, problem: Problem, z: Tensor) -> Tensor:
+        return self.stepper.observe(problem.state(z))
+
+    def excess_at(self, problem: Problem, z: Tensor) -> float:
+        return self.excess(self.observe(problem, z), problem.parameter(z))
+
+    def images(self, problem: Problem, z: Tensor) -> list[Tensor]:
+        """Guesses at the symmetric partners of a solution."""
+        state, parameter = self.observe(problem, z), problem.parameter(z)
+        return [self.pack(problem, g(state), parameter) for g in self.symmetry.actions[1:]]

@@ -1,0 +1,5 @@
+"""Periodic orbits by multiple shooting, and their branches."""
+
+from lno_lightning.numerics.orbits.floquet import OrbitSearch
+
+__all__ = ["OrbitSearch"]

@@ -1,0 +1,79 @@
+"""A user's function `step(u, p)` as a time-stepper."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lno_lightning.numerics.steppers.base import (
+    Tangent,
+    TimeStepper,
+    difference_tangent,
+    jvp_tangent,
+)
+from lno_lightning.support.errors import InputError, require
+
+
+class FunctionStepper(TimeStepper):
+    """`step` takes one float64 state and a scalar parameter, and returns the state `dt` later.
+
+    A torch function is batched by `vmap` and differentiated by `jvp`. Any other is a black box:
+    it gets one state at a time, as an array or else as a tensor, and is differentiated by finite
+    differences. The first call finds out which it is. With `squeeze`, a state of one field is
+    passed without its axis of fields.
+    """
+
+    def __init__(self, step: Callable[[Any, Any], Any], dt: float, squeeze: bool = False) -> None:
+        super().__init__()
+        require(dt > 0, f"dt must be positive, not {dt}.")
+        self.step, self.dt, self.squeeze = step, float(dt), squeeze
+        self.route: str | None = None
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        states = state.reshape(-1, *state.shape[parameter.ndim - 1 :])
+        states = states.squeeze(1) if self.squeeze else states
+        values = parameter.reshape(len(states), -1).squeeze(-1)
+        self.route = self.route or self._find_route(states[:1], values[:1])
+        result = self._call(self.route, states, values)
+        require(
+            result.shape == states.shape and result.dtype == states.dtype,
+            f"step(u, p) must return a state like u, float64 of shape {tuple(states.shape[1:])}, "
+            f"not {str(result.dtype).removeprefix('torch.')} of shape {tuple(result.shape[1:])}.",
+        )
+        return result.reshape(state.shape)
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        if self.route is None:
+            self(state, parameter)
+        source = jvp_tangent if self.route == "torch" else difference_tangent
+        return source(self, state, parameter)
+
+    def _find_route(self, states: Tensor, values: Tensor) -> str:
+        failures = {}
+        for route in ("torch", "array", "tensor"):
+            try:
+                self._call(route, states.clone(), values)
+            except Exception as error:  # whatever the user's code makes of the wrong kind of input
+                failures[route] = error
+            else:
+                return route
+        raise InputError(
+            "step(u, p) failed, or returned no state, for a float64 u of shape "
+            f"{tuple(states.shape[1:])}. Given an array: {failures['array']!r}. "
+            f"Given a tensor: {failures['tensor']!r}."
+        ) from failures["array"]
+
+    def _call(self, route: str, states: Tensor, values: Tensor) -> Tensor:
+        if route == "torch":
+            # vmap would let a function that works in place overwrite the caller's state.
+            return torch.func.vmap(self.step)(states.clone(), values)
+        if route == "tensor":
+            pairs = zip(states.clone(), values, strict=True)
+            return torch.stack([torch.as_tensor(self.step(u, p)) for u, p in pairs])
+        inputs = zip(states.numpy(force=True).copy(), values.tolist(), strict=True)
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(np.stack([self.step(u, p) for u, p in inputs])).to(
+                states.device
+            )

@@ -1,0 +1,106 @@
+"""Error bars and verdicts, from solving again on each member of an ensemble."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
+from lno_lightning.support.errors import ConvergenceError
+
+REACH = 0.1  # a member's solution farther off than this, in scaled units, is another solution
+MARGIN = 4.0  # the uncertainties that must lie between a growth rate and zero
+
+NO_ESTIMATE = "the operator has no error estimate"
+OUTSIDE = "it lies outside the data"
+EXISTENCE = "the ensemble disagrees on whether it exists"
+NEUTRAL = "a multiplier is 1, so it may be one of a continuum of states"
+NOT_ISOLATED = (
+    "The steady states are not isolated: each has a multiplier of 1. The step leaves an entry "
+    "unchanged (such as a wall value, which it should set), conserves a quantity, or has a "
+    "continuous symmetry. Remove that freedom from the state or from the step."
+)
+STABILITY = "the ensemble leaves its stability open"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    doubt: str | None  # why the answer is not trusted
+    rate_uncertainty: NDArray[np.float64] | None = None
+    band: Tensor | None = None  # the uncertainty of the state, sensor by sensor
+
+
+def scatter(deviations: Sequence[float] | NDArray[np.generic]) -> NDArray[np.float64]:
+    """The RMS about the main fit, not about the members' mean, so that a shared shift counts."""
+    return np.sqrt(np.mean(np.abs(np.asarray(deviations)) ** 2, axis=0))
+
+
+class Ensemble:
+    def __init__(self, dynamics: DynamicalSystem, problem: Problem) -> None:
+        self.dynamics, self.problem = dynamics, problem
+        self.members = [problem.on(member) for member in dynamics.members]
+
+    def doubt_in_principle(self, z: Tensor) -> str | None:
+        """What speaks against a point before any member is asked."""
+        if self.dynamics.exact:
+            return None
+        if self.dynamics.excess_at(self.problem, z) > 1:
+            return OUTSIDE
+        return None if self.members else NO_ESTIMATE
+
+    def solutions(self, z: Tensor, normal: Tensor) -> list[Tensor | None]:
+        """Each member's solution near `z`, on the hyperplane through it."""
+        found: list[Tensor | None] = []
+        for member in self.members:
+            # A deviation is wanted to a digit or two, and one Newton step mostly gives that.
+            tolerance = max(member.tolerance, 1e-4 * float(member.residual(z).norm()))
+            root = member.correct(z, normal, tolerance=tolerance)
+            near = root.converged and float((root.value - z).norm()) <= REACH
+            found.append(root.value if near else None)
+        return found
+
+    def plausible(self, z: Tensor) -> bool:
+        """A learned operator has roots that the system lacks. Most members lack them too."""
+        if not self.members:
+            return self.doubt_in_principle(z) != OUTSIDE
+        found = self.solutions(z, self.problem.parameter_axis)
+        return 2 * sum(solution is not None for solution in found) > len(found)
+
+    def worth_reporting(self, z: Tensor) -> bool:
+        """A root inside the data always is; one outside needs the members behind it."""
+        return self.doubt_in_principle(z) != OUTSIDE or self.plausible(z)
+
+    def verdict(self, z: Tensor, normal: Tensor, spectrum: Spectrum) -> Verdict:
+        doubt = NEUTRAL if spectrum.neutral else self.doubt_in_principle(z)
+        if not self.members:
+            return Verdict(doubt)
+        solutions = self.solutions(z, normal)
+        points = [z if solution is None else solution for solution in solutions]
+        try:
+            pairs = zip(self.members, points, strict=True)
+            spectra = [Jacobian(member, point).spectrum(spectrum.hint) for member, point in pairs]
+        except ConvergenceError:
+            return Verdict(doubt or STABILITY)
+        deviations = np.array([_deviations(spectrum, other) for other in spectra])
+        clear = np.abs(spectrum.rates.real) > MARGIN * scatter(deviations.real)
+        # Only the rates next to zero decide the count; those beyond are ordered behind them.
+        decisive = clear[max(spectrum.unstable - 1, 0) : spectrum.unstable + 1]
+        if any(solution is None for solution in solutions):
+            doubt = doubt or EXISTENCE
+        if not decisive.all() or any(other.unstable != spectrum.unstable for other in spectra):
+            doubt = doubt or STABILITY
+        states = self.dynamics.observe(self.problem, torch.stack([z, *points]))
+        band = (states[1:] - states[0]).square().mean(0).sqrt()
+        ratio = self.dynamics.error_ratio
+        return Verdict(doubt, ratio * scatter(deviations), ratio * band)
+
+
+def _deviations(spectrum: Spectrum, other: Spectrum) -> NDArray[np.complex128]:
+    """The rates are paired in order; a member with fewer repeats its last."""
+    places = np.minimum(np.arange(len(spectrum.rates)), len(other.rates) - 1)
+    theirs, ours = other.rates[places], spectrum.rates
+    return theirs.real - ours.real + 1j * (np.abs(theirs.imag) - np.abs(ours.imag))

@@ -1,0 +1,147 @@
+"""RandONet: random features of POD coordinates, with a readout fitted in closed form."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Layout
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.base import Operator, arguments
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.samples import Samples, copies_for
+from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.randonet.directions import Probes
+from lno_lightning.operators.randonet.learning import Directions, Learner, Learning
+from lno_lightning.operators.randonet.reduced import Reduced, Span
+from lno_lightning.support.errors import require
+from lno_lightning.systems.base import System
+
+
+class Readout(TimeStepper):
+    """One branch between POD coordinates. The members of an ensemble share the coordinates."""
+
+    def __init__(self, coordinates: Coordinates, branch: Branch, dt: float) -> None:
+        super().__init__()
+        self.coordinates, self.branch, self.dt = coordinates, branch, dt
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        code = self.coordinates
+        return code.decode(self.branch(code.encode(state), code.encode_parameter(parameter)))
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        code = self.coordinates
+        jacobian = self.branch.jacobian(code.encode(state), code.encode_parameter(parameter))
+
+        def tangent(d_state: Tensor, d_parameter: Tensor) -> Tensor:
+            change = torch.cat([code.project(d_state), d_parameter * code.inverse_width], -1)
+            return code.expand((change.movedim(0, -2) @ jacobian).movedim(-2, 0))
+
+        return tangent
+
+
+class RandONet(Operator):
+    """A setting left at None is chosen from the data. docs/configuration.md explains each."""
+
+    def __init__(
+        self,
+        branch_width: int | None = None,
+        trunk_width: int = 300,
+        rank: int | None = None,
+        pod: bool = True,
+        embedding: str = "homotopy",
+        solver: str = "ridge",
+        ridge: float | None = None,
+        damping: float = 0.1,
+        bandwidth: float | None = None,
+        parameter_bandwidth: float | None = None,
+        degree: int | None = None,
+        locality: float | None = None,
+        focus: float | None = None,
+        ensemble: int = 5,
+    ) -> None:
+        super().__init__(**arguments(locals()))
+        require(trunk_width >= 1, "`Operator.trunk_width` must be at least 1.")
+        require(rank is None or rank >= 1, "`Operator.rank` must be at least 1.")
+        self.learning, self.sigmoids = Learning.of(self.settings), trunk_width
+
+    def build(self, layout: Layout, system: System | None = None) -> None:
+        super().build(layout, system)
+        self.coordinates = Coordinates()
+        count = 1 + self.learning.ensemble
+        self.branches = nn.ModuleList(Branch(self.learning.embedding) for _ in range(count))
+        self.choices: dict[str, float] = {}
+        self._connect()
+
+    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        code = self.coordinates.fit(
+            splits.train, symmetry, self.settings["rank"], pod=self.settings["pod"]
+        )
+        draws = Draws(code.mean, seed, 0)
+        copies = copies_for(splits.train, symmetry)
+        train = Samples.of(splits.train, code, symmetry, copies, draws)
+        validation = Samples.of(splits.validation, code, symmetry, copies, draws)
+        typical = train.thinned(1000, draws).inputs
+
+        def directions(count: int, draws: Draws) -> Callable[[Design], Tensor]:
+            return Probes(code, self.layout, typical, count, draws).directions
+
+        learner = Learner(self.learning, train, validation, directions, seed)
+        learned = learner.learn(self.layout.fields)
+        self.branches = nn.ModuleList(learned.branches)
+        self.error_ratio.fill_(learned.error_ratio)
+        self.choices = {"rank": code.rank, **learned.choices}
+        self._connect()
+        if len(symmetry) > 1:
+            self._check_symmetry(splits, symmetry, directions, seed)
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        return self.networks[0](state, parameter)
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        return self.networks[0].linearize(state, parameter)
+
+    def members(self) -> Sequence[TimeStepper]:
+        return self.networks[1:]
+
+    def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
+        if self.coordinates.rank < 3:  # results promise three rates
+            return ()
+        span = Span(self.coordinates, symmetry, scale)
+        return [Reduced(net.branch, self.coordinates, span, self.dt) for net in self.networks]
+
+    def describe(self) -> dict[str, float]:
+        return self.choices
+
+    def _check_symmetry(
+        self, splits: Splits, symmetry: Symmetry, directions: Directions, seed: int
+    ) -> None:
+        """A false symmetry biases every member alike, so the ensemble would never show it."""
+        code, pairs = self.coordinates, splits.validation.thinned(500)
+        train, check = (
+            Samples.of(part, code, Symmetry(), 1, Draws(code.mean, seed))
+            for part in (splits.train.thinned(2000), pairs)
+        )
+        error = check.error(code.encode(symmetry.impose(self)(pairs.before, pairs.parameter)))
+        if error <= 2e-3 * float(check.usual_speed) / code.rank**0.5:
+            return
+        chosen = {name: x for name, x in self.choices.items() if name in vars(Design())}
+        width = min(int(self.choices["branch_width"]), 200)
+        settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)  # type: ignore[arg-type]
+        (free,) = (
+            Learner(settings, train, check, directions, seed).learn(self.layout.fields).branches
+        )
+        require(
+            error <= 20 * check.error(free(check.inputs, check.parameter)),
+            f"The data contradicts `System.symmetry={list(symmetry.names)}`: a small fit without "
+            "it is over 20 times more accurate. Remove what the system does not have.",
+        )
+
+    def _connect(self) -> None:
+        # A plain list: the parts are registered above, and belong in a checkpoint only once.
+        branches = [branch for branch in self.branches if isinstance(branch, Branch)]
+        self.networks = [Readout(self.coordinates, branch, self.dt) for branch in branches]

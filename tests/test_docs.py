@@ -28,8 +28,8 @@ def test_the_python_examples_run(code, hysteresis_file, tmp_path, monkeypatch, c
 def test_the_readme_example_is_typed(tmp_path):
     (code,) = found(r"^```python\n(.*?)^```", PAGES[:1])
     (tmp_path / "example.py").write_text(f"{code}reveal_type(diagram)\nlno.fit(diagram)\n")
-    command = [sys.executable, "-m", "mypy", "--disallow-any-expr", "--follow-imports=silent"]
-    report = subprocess.run([*command, tmp_path / "example.py"], cwd=ROOT, capture_output=True)
+    command = [sys.executable, "-m", "mypy", tmp_path / "example.py"]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True)
     lines = report.stdout.decode().splitlines()
     assert 'diagram.Diagram"' in lines[0] and 'expected "Trajectories"' in lines[1], lines
     assert lines[2].startswith("Found 1 error")

@@ -2,6 +2,9 @@ _target_: lno_lightning.systems.allen_cahn.AllenCahn
 symmetry: [odd, reflection]
 parameter_range: [0.22, 0.7]
 parameter_name: ε
+boundary: null
+parameter_scale: null
+delays: null
 sensors: 100
 dt: 0.01
 runs: 3000

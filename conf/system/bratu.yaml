@@ -2,6 +2,9 @@ _target_: lno_lightning.systems.bratu.Bratu
 symmetry: [reflection]
 parameter_range: [0.0, 3.8]
 parameter_name: λ
+boundary: null
+parameter_scale: null
+delays: null
 sensors: 51
 dt: 0.001
 runs: 2000

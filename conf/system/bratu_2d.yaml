@@ -2,6 +2,9 @@ _target_: lno_lightning.systems.bratu_2d.Bratu2D
 symmetry: [reflection, transposition]
 parameter_range: [0.0, 7.2]
 parameter_name: λ
+boundary: null
+parameter_scale: null
+delays: null
 sensors: 33
 dt: 0.001
 runs: 3000

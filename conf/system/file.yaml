@@ -5,6 +5,10 @@ dt: null  # where the file has none
 symmetry: []  # out of odd, reflection, transposition
 parameter_range: null  # by default that of the data
 parameter_name: parameter
+boundary: null  # periodic or walls; null leaves this and the next two to the data
+parameter_scale: null  # linear, log or reciprocal
+delays: null  # earlier snapshots that join the state
+discrete: false  # true: the step is a map, and samples no flow
 parameter: null  # its value, where the file has none
 axes: null  # such as [x,time,trajectory]
 variables: {u: null, x: null, y: null, t: null, dt: null, parameter: null}

@@ -2,6 +2,9 @@ _target_: lno_lightning.systems.fitzhugh_nagumo.FitzHughNagumo
 symmetry: []
 parameter_range: [0.005, 0.995]
 parameter_name: ε
+boundary: null
+parameter_scale: null
+delays: null
 sensors: 41
 dt: 0.1
 runs: 2500

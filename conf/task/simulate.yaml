@@ -7,6 +7,7 @@ reference: auto
 derivative: auto
 fixed_parameters: null
 teeth: null
+length: null  # of another domain, for a local operator
 projection:
   _target_: lno_lightning.multiscale.integration.Projection
   burst: 5

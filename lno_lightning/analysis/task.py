@@ -15,46 +15,45 @@ from torch import Tensor
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model.model import Model
+from lno_lightning.model.options import Options
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.problem import Solver
-from lno_lightning.numerics.steppers.base import Composed, Counted, Differentiated
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.precision import full_precision
 from lno_lightning.training.modules import OperatorModule
 
 
 @dataclass(eq=False, kw_only=True)
-class Task(Callback):
+class Task(Options, Callback):
     """Runs on rank zero when training ends, or when a loaded model has been through `test`."""
 
-    steps: int = 1  # analyse this many steps taken as one
-    derivative: str = "auto"
-    reduce: bool = True  # work in the span of the operator's outputs, where that is small
     solver: Solver = field(default_factory=Solver)
     reference: bool | str = False  # repeat on the simulator; a name picks its scheme
-    fixed_parameters: Sequence[float | None] | None = None
-    teeth: int | None = None  # of another domain, for a gap-tooth operator
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.findings = Findings()
         self.test: Pairs | None = None
-        require(self.steps >= 1, f"`steps` must be at least 1, not {self.steps}.")
-        Differentiated.check(self.derivative)
 
     def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
         raise NotImplementedError
 
+    def prepare(self, model: Model) -> DynamicalSystem:
+        return self.dynamics(model)
+
     def check(self, model: Model) -> None:
         """Refuse what cannot work, before anything is fitted."""
-        self.check_dynamics(self._domain(model).subject(self.fixed_parameters, reduce=False))
+        reduce, self.reduce = self.reduce, False  # only a fit can be reduced
+        self.check_subject(self.prepare(model))
+        self.reduce = reduce
         if self.reference:
-            self._reference(self._domain(model))
+            self._reference(model)
 
-    def check_dynamics(self, dynamics: DynamicalSystem) -> None:
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
         """The task's own part of `check`."""
 
     def run(self, model: Model) -> Findings:
-        started, model = time.perf_counter(), self._domain(model)
+        started = time.perf_counter()
         with full_precision():
             self.findings = self._run(model)
             self.findings.seconds = time.perf_counter() - started
@@ -74,18 +73,12 @@ class Task(Callback):
     on_test_end = on_fit_end
 
     def _run(self, model: Model) -> Findings:
-        dynamics = model.subject(self.fixed_parameters, self.reduce)
-        dynamics = dynamics.wrapped(lambda stepper: Differentiated(stepper, self.derivative))
-        dynamics = replace(dynamics, stepper=(counted := Counted(dynamics.stepper)))
-        if self.steps > 1:
-            dynamics = dynamics.wrapped(lambda stepper: Composed(stepper, self.steps))
-        return replace(self.analyse(dynamics, model), stepper_calls=counted.calls)
-
-    def _domain(self, model: Model) -> Model:
-        return model if self.teeth is None else model.resized(self.teeth)
+        findings = self.analyse(self.prepare(model), self.domain(model))
+        return replace(findings, stepper_calls=self.calls)
 
     def _reference(self, model: Model) -> Model:
-        return model.reference(self.reference if isinstance(self.reference, str) else None)
+        scheme = self.reference if isinstance(self.reference, str) else None
+        return self.domain(model).reference(scheme)
 
 
 State = float | str | Sequence[float] | Sequence[Sequence[float]] | None

@@ -26,8 +26,8 @@ class Evaluate(Task):
         if self.test is None or self.teeth is not None:
             return Findings()
         pairs = self.test.thinned(1000).to(model.device)
-        error = (model(pairs.before, pairs.parameter) - pairs.after).numpy(force=True)
-        parameter = pairs.parameter[:, 0].numpy(force=True)
+        error = dynamics.reported(model.errors(pairs))
+        parameter = model.in_user_units(pairs.parameter)[:, 0].numpy(force=True)
         return Findings(evaluation=Evaluation(parameter, error, dynamics.labels))
 
 
@@ -41,7 +41,7 @@ class SteadyStates(Task):
         super().__post_init__()
         self.reduce = self.reduce and not self.full_spectrum
 
-    def check_dynamics(self, dynamics: DynamicalSystem) -> None:
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
         dynamics.parameter_or_only(self.parameter)
         read_state(self.guess, dynamics, "`guess`")
 
@@ -62,8 +62,11 @@ class Bifurcation(Task):
     continuation: Continuation = field(default_factory=Continuation)
     shooting: OrbitSearch = field(default_factory=OrbitSearch)
 
-    def check_dynamics(self, dynamics: DynamicalSystem) -> None:
-        check_range(dynamics.within(self.parameter_range))
+    def prepare(self, model: Model) -> DynamicalSystem:
+        return self.dynamics(model, self.parameter_range)
+
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
+        check_range(dynamics)
         read_state(self.guess, dynamics, "`guess`")
         require(
             self.parameter is None or self.guess is not None,
@@ -72,7 +75,6 @@ class Bifurcation(Task):
         )
 
     def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
-        dynamics = dynamics.within(self.parameter_range)
         guess = read_state(self.guess, dynamics, "`guess`")
         diagram = find_diagram(
             dynamics, guess, self.parameter, solver=self.solver, continuation=self.continuation
@@ -90,7 +92,7 @@ class PeriodicOrbits(Task):
     origin: str = "auto"
     shooting: OrbitSearch = field(default_factory=OrbitSearch)
 
-    def check_dynamics(self, dynamics: DynamicalSystem) -> None:
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
         check_origin(self.origin)
         dynamics.parameter_or_only(self.parameter)
         read_state(self.guess, dynamics, "`guess`")
@@ -118,10 +120,10 @@ class Simulate(Task):
         if self.reference == "auto":
             self.reference = False
             with suppress(InputError):
-                self.reference = bool(self._domain(model).reference())
+                self.reference = bool(self.domain(model).reference())
         super().check(model)
 
-    def check_dynamics(self, dynamics: DynamicalSystem) -> None:
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
         check_run(self.integrator, 1.0 if self.t_end is None else self.t_end)
         dynamics.parameter_or_only(self.parameter)
         read_state(self.initial, dynamics, "`initial`")

@@ -21,6 +21,7 @@ from lno_lightning.data.splits import Splits, split
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.model.model import Model, load
 from lno_lightning.operators.gradient import GradientOperator
+from lno_lightning.operators.randonet import RandONet
 from lno_lightning.reporting import dashboard
 from lno_lightning.reporting.callback import Report
 from lno_lightning.reporting.results import read_results, summary, write_results
@@ -28,6 +29,7 @@ from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import ConvergenceError, InputError, LnoError, require
 from lno_lightning.systems.base import System
 from lno_lightning.systems.cache import cached_trajectories
+from lno_lightning.systems.file import FileSystem
 from lno_lightning.training.fitting import fit_model
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
 from lno_lightning.training.quiet import quiet_lightning
@@ -116,7 +118,7 @@ class Job:
 
         fit_model(
             self._data(system),
-            operator,
+            None if self._left_open(system) else operator,
             system,
             train,
             seed=config.seed,
@@ -124,6 +126,12 @@ class Job:
             simulator=system.time_stepper() if refinement.rounds else None,
             check=self._accept,
         )
+
+    def _left_open(self, system: System) -> bool:
+        """Whether the choice of operator is the job's: a user's file, and no word on it."""
+        named = any(name.split(".")[0] in ("operator", "experiment") for name in self.given)
+        default = build(self.config.operator, "operator").settings == RandONet().settings
+        return isinstance(system, FileSystem) and default and not named
 
     def _accept(self, model: Model) -> None:
         self.task.check(model)

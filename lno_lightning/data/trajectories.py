@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from lno_lightning.numerics.labels import Labels
 from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import require
 
@@ -19,16 +20,28 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Layout:
-    """What a state is: its grid and fields, with the time step and the number of parameters."""
+    """What a state is: its grid and fields, with the time step and the number of parameters.
 
-    grid: tuple[Tensor, ...]
+    A checkpoint stores each entry, so all are tensors or plain values, and new ones have defaults.
+    """
+
+    grid: tuple[Tensor, ...]  # empty for named variables with no space
     fields: int
     dt: float
     parameters: int = 1
+    boundary: str | None = None  # periodic or walls, where that is known
+    delays: int = 0  # the recorded fields are followed by as many backward differences of them
+    parameter_scales: Sequence[str] = ()  # the data holds each parameter on this scale
+    timed: bool = (
+        False  # the last parameter is a pair's own step over dt, and analyses hold it at 1
+    )
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.fields, *(len(axis) for axis in self.grid))
+
+    def labels(self) -> Labels:
+        return Labels(tuple(axis.numpy(force=True) for axis in self.grid), delays=self.delays)
 
     @property
     def points(self) -> Tensor:
@@ -98,6 +111,8 @@ class Trajectories:
     parameter: Tensor  # (trajectories, parameters); zero where the data has none
     test: Tensor | None = None  # (trajectories,), true for those that the source sets aside
     origin: Tensor | None = None  # (trajectories,), equal for pieces of one and the same run
+    times: Tensor | None = None  # (snapshots,), where they are uneven; dt is then a typical step
+    drift: Tensor | None = None  # (snapshots, parameters), where they change during a run
 
     @classmethod
     def from_arrays(
@@ -167,7 +182,13 @@ class Trajectories:
         require(usable.any(), "The data holds no two consecutive snapshots free of NaN.")
         index = usable.nonzero()[:, 0]
         owner = owner[index]
-        return Pairs(self.layout, self.snapshots, index, self.parameter[owner], owner)
+        parameter = self.parameter[owner]
+        if self.drift is not None:
+            parameter = (self.drift[index] + self.drift[index + 1]) / 2
+        if self.layout.timed and self.times is not None:
+            steps = self.times.diff()[index, None] / self.layout.dt
+            parameter = torch.cat([parameter, steps], 1)
+        return Pairs(self.layout, self.snapshots, index, parameter, owner)
 
     def describe(self) -> str:
         """One line that says how the data was understood."""

@@ -16,8 +16,9 @@ from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model import checkpoint
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.family import Family, Parameter
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
+from lno_lightning.numerics.steppers.scales import Rescaled, by_column
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Operator
@@ -66,8 +67,8 @@ class Model(checkpoint.Parts):
     def measure(self, test: Pairs) -> None:
         """Record the one-step errors. The L2 error is the root of the sum over the sensors."""
         squares, largest = [], 0.0
-        for block in test.thinned(20_000).blocks(512):
-            miss = (self(block.before, block.parameter) - block.after.to(self.device)).flatten(1)
+        for block in test.thinned(20_000).to(self.device).blocks(512):
+            miss = self.errors(block).flatten(1)
             squares.append(miss.square().sum(1))
             largest = max(float(miss.abs().max()), largest)
         low, median, high = np.quantile(torch.cat(squares).sqrt().tolist(), [0.05, 0.5, 0.95])
@@ -93,7 +94,13 @@ class Model(checkpoint.Parts):
     @property
     def stepper(self) -> TimeStepper:
         """The operator, with the symmetry built in."""
-        return self.operator if self.operator.exact else self.symmetry.impose(self.operator)
+        return self._for_users(self._own)
+
+    @torch.no_grad()
+    def errors(self, pairs: Pairs) -> Tensor:
+        """Its predictions less the states that follow, for pairs of its own data."""
+        pairs, stepper = pairs.to(self.device), self._own
+        return stepper.observe(stepper(stepper.lift(pairs.before), pairs.parameter)) - pairs.after
 
     @torch.no_grad()
     def __call__(self, state: ArrayLike | Tensor, parameter: ArrayLike | Tensor) -> Tensor:
@@ -107,7 +114,7 @@ class Model(checkpoint.Parts):
         )
         batch = states.reshape(-1, *shape)
         values = torch.as_tensor(parameter, dtype=torch.float64, device=self.device)
-        count = self.layout.parameters
+        count = self.layout.parameters - self.layout.timed
         require(
             values.numel() in (count, count * len(batch)),
             f"Give {count} parameter value(s) for all {len(batch)} states, or for each.",
@@ -148,47 +155,76 @@ class Model(checkpoint.Parts):
 
     def bounds(self, index: int = 0) -> tuple[float, float]:
         """The range to analyse."""
-        low, high = self.system.parameter_range or self.coverage.bounds[:, index].tolist()
+        given = self.system.parameter_range if index == 0 else None
+        low, high = given or self.in_user_units(self.coverage.bounds)[:, index].tolist()
         return float(low), float(high)
+
+    def in_user_units(self, parameter: Tensor) -> Tensor:
+        """Parameters as the user knows them, from those that the operator was fitted on."""
+        own = parameter[..., : self.layout.parameters - self.layout.timed]
+        return by_column("inverse", self.layout.parameter_scales, own)
+
+    def in_own_units(self, parameter: Tensor) -> Tensor:
+        own = by_column("forward", self.layout.parameter_scales, parameter)
+        return torch.nn.functional.pad(own, (0, int(self.layout.timed)), value=1.0)
+
+    def family(self, reduce: bool = True) -> Family:
+        """The model as analyses take it, with all its parameters."""
+        coverage, exact, layout = self.coverage, self.operator.exact, self.layout
+
+        def excess(state: Tensor, values: Sequence[float]) -> float:
+            if exact:  # it holds everywhere; the data only says which amplitudes are of interest
+                return coverage.overshoot(state)
+            return coverage.excess(
+                state, self.in_own_units(state.new_tensor(values)), self.symmetry
+            )
+
+        steppers = self.operator.reduced(self.symmetry, coverage.scale) if reduce else ()
+        steppers = steppers or [self._own, *map(self.symmetry.impose, self.operator.members())]
+        common = DynamicalSystem(
+            steppers[0],
+            coverage.scale,
+            self.bounds(),
+            coverage.landmarks,
+            members=steppers[1:],
+            error_ratio=float(self.operator.error_ratio),
+            exact=exact,
+            symmetry=self.symmetry,
+            labels=replace(layout.labels(), scale=float(coverage.scale.flatten()[0])),
+            discrete=self.system.discrete,
+            doubt=self.fit.get("doubt"),
+        )
+        values, name = self.in_user_units(coverage.parameter), self.system.parameter_name
+        scales = [*layout.parameter_scales, *["linear"] * layout.parameters]
+        parameters = tuple(
+            Parameter(
+                name if values.shape[1] == 1 else f"{name}[{index}]",
+                self.bounds(index),
+                scales[index],
+                distinct=len(column.unique()),
+            )
+            for index, column in enumerate(values.T)
+        )
+        return Family(common.wrapped(self._for_users), parameters, values, excess)
 
     def subject(
         self, fixed: Sequence[float | None] | None = None, reduce: bool = True
     ) -> DynamicalSystem:
         """`fixed` holds a value for each parameter, and None for the one that varies."""
-        fixed = [None] if fixed is None else list(fixed)
-        require(
-            len(fixed) == self.layout.parameters and fixed.count(None) == 1,
-            f"The data has {self.layout.parameters} parameter(s). Give `fixed_parameters` a "
-            "value for each, with null for the one that varies, as in [null,0.5].",
-        )
-        coverage, index, exact = self.coverage, fixed.index(None), self.operator.exact
+        return self.family(reduce).freeing(1, fixed).slice()
 
-        def excess(state: Tensor, value: float) -> float:
-            if exact:  # it holds everywhere; the data only says which amplitudes are of interest
-                return coverage.overshoot(state)
-            parameter = state.new_tensor([value if x is None else x for x in fixed])
-            return coverage.excess(state, parameter, self.symmetry)
+    @property
+    def _own(self) -> TimeStepper:
+        return self.operator if self.operator.exact else self.symmetry.impose(self.operator)
 
-        steppers = self.operator.reduced(self.symmetry, coverage.scale) if reduce else ()
-        steppers = steppers or [self.stepper, *map(self.symmetry.impose, self.operator.members())]
-        dynamics = DynamicalSystem(
-            steppers[0],
-            coverage.scale,
-            self.bounds(index),
-            coverage.landmarks,
-            coverage.parameter[:, index],
-            steppers[1:],
-            float(self.operator.error_ratio),
-            exact,
-            excess,
-            self.symmetry,
-            Labels(
-                tuple(axis.numpy(force=True) for axis in self.layout.grid),
-                self.system.parameter_name,
-                float(coverage.scale.flatten()[0]),
-            ),
-        )
-        return dynamics if len(fixed) == 1 else dynamics.wrapped(lambda s: Held(s, fixed))
+    def _for_users(self, stepper: TimeStepper) -> TimeStepper:
+        layout = self.layout
+        if self.operator.exact:
+            return stepper
+        if layout.timed:
+            stepper = Held(stepper, [*[None] * (layout.parameters - 1), 1.0])
+        plain = set(layout.parameter_scales) <= {"linear"}
+        return stepper if plain else Rescaled(stepper, layout.parameter_scales)
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint, which `load` reads."""

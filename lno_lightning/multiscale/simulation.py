@@ -80,7 +80,7 @@ def run_simulation(
     return Simulation(
         value,
         np.array(times),
-        torch.stack(states).numpy(force=True),
+        dynamics.reported(torch.stack(states)),
         np.array(excess) <= (math.inf if dynamics.exact else 1),
         stepper.calls - checks,
         checks,
@@ -99,7 +99,7 @@ def check_run(integrator: str, t_end: float) -> None:
 
 def replay(dynamics: DynamicalSystem, simulation: Simulation) -> NDArray[np.float64]:
     """The states of another dynamics at the same times, from the same start, by plain steps."""
-    start, stepper = dynamics.scale.new_tensor(simulation.state[0]), dynamics.stepper
+    start, stepper = dynamics.as_states(torch.tensor(simulation.state[0]))[0], dynamics.stepper
     parameter = start.new_tensor([simulation.parameter])
     states = sample(stepper, stepper.lift(start), parameter, simulation.t.tolist())
-    return np.stack([stepper.observe(state).numpy(force=True) for state in states])
+    return np.stack([dynamics.reported(stepper.observe(state)) for state in states])

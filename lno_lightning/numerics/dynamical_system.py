@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.labels import Labels
@@ -33,6 +34,8 @@ class DynamicalSystem:
     excess: Callable[[Tensor, float], float] = lambda state, parameter: 0.0  # see `Coverage`
     symmetry: Symmetry = field(default_factory=Symmetry)
     labels: Labels = field(default_factory=Labels)
+    discrete: bool = False  # the step is a map in its own right, and samples no flow
+    doubt: str | None = None  # a reason to trust none of its answers
 
     def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
         members = [wrap(member) for member in self.members]
@@ -62,7 +65,8 @@ class DynamicalSystem:
 
     def as_states(self, values: Tensor, name: str = "`guess`") -> Tensor:
         """A batch of states, from a constant, one state or several."""
-        values, shape = values.to(self.scale), self.scale.shape
+        shape = self.scale.shape
+        values = self.labels.taken(values.to(self.scale), shape)
         if values.ndim == 0:
             values = values.expand(shape)
         require(
@@ -112,6 +116,10 @@ class DynamicalSystem:
 
     def observe(self, problem: Problem, z: Tensor) -> Tensor:
         return self.stepper.observe(problem.state(z))
+
+    def reported(self, observed: Tensor) -> NDArray[np.float64]:
+        """States on the sensors, as results hold them. `as_states` takes them back."""
+        return self.labels.shown(observed).numpy(force=True)
 
     def excess_at(self, problem: Problem, z: Tensor) -> float:
         return self.excess(self.observe(problem, z), problem.parameter(z))

@@ -27,6 +27,8 @@ class SteadyState:
     band: NDArray[np.float64] | None = field(repr=False)  # the uncertainty of `state`
     doubt: str | None  # why it is not trusted
     labels: Labels = field(repr=False)
+    speed: float = 0.0  # of a travelling wave
+    neutral: int = 0  # modes that were factored out, and are not among the rates
 
     @property
     def trusted(self) -> bool:
@@ -52,8 +54,8 @@ def find_steady_states(
     for z in roots:
         spectrum = Jacobian(problem, z).spectrum(full=full_spectrum)
         verdict = ensemble.verdict(z, problem.parameter_axis, spectrum)
-        state = dynamics.observe(problem, z).numpy(force=True)
-        band = None if verdict.band is None else verdict.band.numpy(force=True)
+        state = dynamics.reported(dynamics.observe(problem, z))
+        band = None if verdict.band is None else dynamics.reported(verdict.band)
         found.append(
             SteadyState(
                 value,
@@ -67,7 +69,7 @@ def find_steady_states(
             )
         )
     require(sum(steady.doubt == NEUTRAL for steady in found) < 4, NOT_ISOLATED)
-    return sorted(found, key=lambda s: (s.unstable, -float(s.state.mean().round(9))))
+    return sorted(found, key=lambda s: (s.unstable, -float(np.nanmean(s.state).round(9))))
 
 
 def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:

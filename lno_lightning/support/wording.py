@@ -31,4 +31,5 @@ speller: ContextVar[Callable[[str, str, str], str]] = ContextVar("speller", defa
 
 
 def spelled(text: str) -> str:
-    return _MARK.sub(lambda mark: speller.get()(*mark.groups("")), text)
+    text = _MARK.sub(lambda mark: speller.get()(*mark.groups("")), text)
+    return re.sub(r"^(\w+)= must", r"\1 must", text)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Trajectories
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, complex_step_tangent
+from lno_lightning.numerics.steppers.scales import SCALES
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.memory import require_memory
 
@@ -26,6 +27,10 @@ class System:
     symmetry: Sequence[str] = ()
     parameter_range: Sequence[float] | None = None  # to analyse; by default that of the data
     parameter_name: str = "parameter"
+    boundary: str | None = None  # periodic or walls. None leaves this and the next two to the data.
+    parameter_scale: str | None = None
+    delays: int | None = None
+    discrete: bool = False  # the step is a map in its own right, and samples no flow
 
     horizon: ClassVar[float | None] = None  # where a simulation ends by default
 
@@ -35,6 +40,10 @@ class System:
             bounds is None or (len(bounds) == 2 and bounds[0] <= bounds[1]),
             f"`System.parameter_range` must be [low, high], not {bounds}.",
         )
+        for name, allowed in (("boundary", ["periodic", "walls"]), ("parameter_scale", [*SCALES])):
+            value = getattr(self, name)
+            require(value in (None, *allowed), f"`System.{name}` takes {allowed}, not {value!r}.")
+        require((self.delays or 0) >= 0, "`System.delays` must not be negative.")
 
     def plain(self) -> "System":
         """What a model needs to know of the system, without its data or its simulator."""

@@ -1,7 +1,7 @@
 """New data where it counts: short bursts of the simulator around the computed branches."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -48,7 +48,8 @@ class Refinement:
                 "A simulator needs no refining; set `Refinement.rounds=0`.",
             )
             require(
-                model.layout.parameters == 1, "`Refinement.rounds` needs data with one parameter."
+                model.layout.parameters - model.layout.timed == 1 and not model.layout.delays,
+                "`Refinement.rounds` needs data with one parameter, and no delays.",
             )
 
     @torch.no_grad()
@@ -70,9 +71,10 @@ class Refinement:
             )
         bursts = run_bursts(
             simulator.to(model.device),
-            model.layout,
-            size.new_tensor(states[rows]) + nudges * model.coverage.scale,
-            values.clamp(*model.coverage.bounds),
+            replace(model.layout, timed=False),
+            model.subject().as_states(size.new_tensor(states[rows]))
+            + nudges * model.coverage.scale,
+            values.clamp(*model.in_user_units(model.coverage.bounds)),
             steps=self.steps,
             healer=Composed(simulator, healing) if healing else None,
             ceiling=1.5 * float(model.coverage.amplitude.abs().max()),
@@ -81,7 +83,7 @@ class Refinement:
         model.fit["simulator_steps"] = model.fit.get("simulator_steps", 0) + spent
         log.info("Refinement spent %d simulator steps on %d bursts.", spent, self.runs)
         pairs = bursts.pairs().to(splits.train.snapshots.device)
-        return splits.extended(pairs, seed)
+        return splits.extended(replace(pairs, parameter=model.in_own_units(pairs.parameter)), seed)
 
 
 def _targets(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

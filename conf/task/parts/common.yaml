@@ -5,6 +5,8 @@ reduce: true
 reference: false  # true, or the name of a scheme: repeat the task on the simulator
 fixed_parameters: null
 teeth: null
+length: null  # of another domain, for a local operator
+vary: null  # length: continue in it
 solver:
   _target_: lno_lightning.numerics.problem.Solver
   tolerance: 1e-10

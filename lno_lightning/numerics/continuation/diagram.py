@@ -60,6 +60,10 @@ class SpecialPoint:
     uncertainty: float | None  # of `parameter`; None where there is no error estimate
     doubt: str | None  # why it is not trusted
     frequency: float | None = None  # angular, at a Hopf point
+    criticality: str | None = None  # of a Hopf point: supercritical, subcritical or undetermined
+    lyapunov_coefficient: float | None = None  # the first, which gives the criticality
+    lyapunov_uncertainty: float | None = None
+    support: float = 1.0  # the share of the ensemble's members that have it
 
     @property
     def trusted(self) -> bool:
@@ -123,7 +127,7 @@ def _centre(event: Crossing | BranchPoint) -> Point:
 
 def _unchecked(event: Crossing | BranchPoint, ensemble: Ensemble) -> SpecialPoint:
     z, problem = _centre(event).z, ensemble.problem
-    state = ensemble.dynamics.observe(problem, z).numpy(force=True)
+    state = ensemble.dynamics.reported(ensemble.dynamics.observe(problem, z))
     point = SpecialPoint("branch_point", problem.parameter(z), state, None, None)
     if isinstance(event, BranchPoint):
         return point
@@ -135,6 +139,7 @@ def _special(event: Crossing | BranchPoint, ensemble: Ensemble) -> SpecialPoint:
     point, doubt = _unchecked(event, ensemble), ensemble.doubt_in_principle(_centre(event).z)
     found = [z for member in ensemble.members if (z := _on_member(event, member)) is not None]
     if len(found) < len(ensemble.members):
+        point = replace(point, support=len(found) / len(ensemble.members))
         if doubt == OUTSIDE:
             return replace(point, doubt=doubt)
         doubt = EXISTENCE
@@ -200,14 +205,14 @@ def _branch(
     if curve.ends and points[0].z[-1] > points[-1].z[-1]:
         points, verdicts, ends = points[::-1], verdicts[::-1], ends[::-1]
     z = torch.stack([point.z for point in points])
-    state = ensemble.dynamics.observe(ensemble.problem, z).numpy(force=True)
+    state = ensemble.dynamics.reported(ensemble.dynamics.observe(ensemble.problem, z))
     count = min(len(point.spectrum.rates) for point in points)
     errors, band = np.full((len(z), count), np.inf), np.full(state.shape, np.inf)
     for row, verdict in enumerate(verdicts):
         if verdict.rate_uncertainty is not None and verdict.band is not None:
             errors[row], band[row] = (
                 verdict.rate_uncertainty[:count],
-                verdict.band.numpy(force=True),
+                ensemble.dynamics.reported(verdict.band),
             )
     unstable = np.array([point.spectrum.unstable for point in points])
     for row in (row for row, point in enumerate(points) if id(point.z) in events):

@@ -65,7 +65,9 @@ class OrbitContinuation:
         assert hopf.frequency is not None
         self.dynamics, self.problem, self.hopf, self.settings = dynamics, problem, hopf, settings
         self.stop_reason, self.period = "max_points", 2 * math.pi / hopf.frequency
-        self.z = dynamics.pack(problem, problem.unit.new_tensor(hopf.state), hopf.parameter)
+        self.z = dynamics.pack(
+            problem, dynamics.as_states(torch.tensor(hopf.state))[0], hopf.parameter
+        )
         self.multiplier = np.exp(1j * hopf.frequency * problem.stepper.dt)
 
     def __iter__(self) -> Iterator[tuple[Shooting, Tensor, Tensor]]:

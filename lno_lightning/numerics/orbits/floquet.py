@@ -109,11 +109,11 @@ def describe(
         parameter,
         shooting.period(x),
         (offsets + rows).ravel() * problem.stepper.dt,
-        states.numpy(force=True),
+        dynamics.reported(states),
         multipliers,
         unstable,
         dynamics.error_ratio * float(scatter(periods)) if periods else None,
-        doubt,
+        dynamics.doubt or doubt,
         dynamics.labels,
     )
 

@@ -158,22 +158,23 @@ class Composed(Wrapper):
 
 
 class Held(Wrapper):
-    """A stepper of several parameters, with all but the one given as None held at `values`."""
+    """A stepper of several parameters, with all but those given as None held at `values`."""
 
     def __init__(self, stepper: TimeStepper, values: Sequence[float | None]) -> None:
         super().__init__(stepper)
-        self.axis = [float(value is None) for value in values]
+        free = [place for place, value in enumerate(values) if value is None]
+        self.axes = [[float(place == axis) for place in range(len(values))] for axis in free]
         self.offset = [value or 0.0 for value in values]
 
     def widen(self, parameter: Tensor) -> Tensor:
-        return parameter * parameter.new_tensor(self.axis) + parameter.new_tensor(self.offset)
+        return parameter @ parameter.new_tensor(self.axes) + parameter.new_tensor(self.offset)
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         return self.stepper(state, self.widen(parameter))
 
     def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
         inner = self.stepper.linearize(state, self.widen(parameter))
-        return lambda du, dp: inner(du, dp * dp.new_tensor(self.axis))
+        return lambda du, dp: inner(du, dp @ dp.new_tensor(self.axes))
 
 
 class Counted(Wrapper):

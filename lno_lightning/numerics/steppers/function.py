@@ -22,13 +22,21 @@ class FunctionStepper(TimeStepper):
     A torch function is batched by `vmap` and differentiated by `jvp`. Any other is a black box:
     it gets one state at a time, as an array or else as a tensor, and is differentiated by finite
     differences. The first call finds out which it is. With `squeeze`, a state of one field is
-    passed without its axis of fields.
+    passed without its axis of fields. A `batched` function takes a leading axis of states, and a
+    parameter value for each.
     """
 
-    def __init__(self, step: Callable[[Any, Any], Any], dt: float, squeeze: bool = False) -> None:
+    def __init__(
+        self,
+        step: Callable[[Any, Any], Any],
+        dt: float,
+        squeeze: bool = False,
+        batched: bool = False,
+    ) -> None:
         super().__init__()
         require(dt > 0, f"dt must be positive, not {dt}.")
         self.step, self.dt, self.squeeze = step, float(dt), squeeze
+        self.batched = batched
         self.route: str | None = None
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
@@ -54,6 +62,9 @@ class FunctionStepper(TimeStepper):
         failures = {}
         for route in ("torch", "array", "tensor"):
             try:
+                if self.batched and route == "torch":  # NumPy reads a tensor, but not a dual one
+                    both = states.clone(), values.clone()
+                    torch.func.jvp(lambda u, p: self._call("torch", u, p), both, both)
                 self._call(route, states.clone(), values)
             except Exception as error:  # whatever the user's code makes of the wrong kind of input
                 failures[route] = error
@@ -66,13 +77,23 @@ class FunctionStepper(TimeStepper):
         ) from failures["array"]
 
     def _call(self, route: str, states: Tensor, values: Tensor) -> Tensor:
+        if self.batched and route == "array":
+            with np.errstate(all="ignore"):
+                arrays = (x.numpy(force=True).copy() for x in (states, values))
+                return torch.from_numpy(np.asarray(self.step(*arrays))).to(states.device)
+        if self.batched:
+            return torch.as_tensor(self.step(states.clone(), values))
         if route == "torch":
             # vmap would let a function that works in place overwrite the caller's state.
             return torch.func.vmap(self.step)(states.clone(), values)
         if route == "tensor":
             pairs = zip(states.clone(), values, strict=True)
             return torch.stack([torch.as_tensor(self.step(u, p)) for u, p in pairs])
-        inputs = zip(states.numpy(force=True).copy(), values.tolist(), strict=True)
+        inputs = zip(
+            states.numpy(force=True).copy(),
+            values.tolist() if values.ndim == 1 else values.numpy(force=True),
+            strict=True,
+        )
         with np.errstate(all="ignore"):
             return torch.from_numpy(np.stack([self.step(u, p) for u, p in inputs])).to(
                 states.device

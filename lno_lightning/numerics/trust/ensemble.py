@@ -48,6 +48,8 @@ class Ensemble:
         """What speaks against a point before any member is asked."""
         if self.dynamics.exact:
             return None
+        if self.dynamics.doubt:
+            return self.dynamics.doubt
         if self.dynamics.excess_at(self.problem, z) > 1:
             return OUTSIDE
         return None if self.members else NO_ESTIMATE

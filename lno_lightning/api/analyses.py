@@ -1,0 +1,117 @@
+"""The analyses, of a model or of what `from_function` returns."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from lno_lightning.api.arguments import optional_tensor, options_of
+from lno_lightning.model.options import Analysable, Keywords
+from lno_lightning.multiscale.integration import Projection
+from lno_lightning.multiscale.simulation import Simulation, run_simulation
+from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.continuation.diagram import Diagram
+from lno_lightning.numerics.continuation.starting_points import find_diagram
+from lno_lightning.numerics.orbits.branches import OrbitBranch, follow_orbits
+from lno_lightning.numerics.orbits.floquet import OrbitSearch, PeriodicOrbit
+from lno_lightning.numerics.orbits.starting_orbits import find_orbits
+from lno_lightning.numerics.problem import Solver
+from lno_lightning.numerics.steady_states import SteadyState, find_steady_states
+from lno_lightning.support.checks import checked
+from lno_lightning.support.errors import ConvergenceError
+from lno_lightning.support.precision import full_precision
+
+
+@checked
+def steady_states(
+    model: Analysable,
+    parameter: float | None = None,
+    *,
+    guess: Any = None,
+    solver: Solver | None = None,
+    full_spectrum: bool = False,
+    **options: Unpack[Keywords],
+) -> list[SteadyState]:
+    """Every distinct steady state that is found at `parameter`, stable ones first."""
+    with full_precision():
+        options["reduce"] = options.get("reduce", True) and not full_spectrum
+        dynamics = options_of(options).dynamics(model)
+        return find_steady_states(
+            dynamics, parameter, optional_tensor(guess), solver=solver, full_spectrum=full_spectrum
+        )
+
+
+@checked
+def bifurcation_diagram(
+    model: Analysable,
+    parameter_range: Sequence[float] | None = None,
+    *,
+    guess: Any = None,
+    parameter: float | None = None,
+    solver: Solver | None = None,
+    continuation: Continuation | None = None,
+    **options: Unpack[Keywords],
+) -> Diagram:
+    """The branches and special points. A `guess`, at `parameter`, replaces the usual starts."""
+    with full_precision():
+        dynamics = options_of(options).dynamics(model, parameter_range)
+        return find_diagram(
+            dynamics, optional_tensor(guess), parameter, solver=solver, continuation=continuation
+        )
+
+
+@checked
+def periodic_orbits(
+    model: Analysable,
+    parameter: float | None = None,
+    *,
+    guess: Any = None,
+    origin: str = "auto",
+    solver: Solver | None = None,
+    shooting: OrbitSearch | None = None,
+    **options: Unpack[Keywords],
+) -> list[PeriodicOrbit]:
+    """The orbits at `parameter`, from a `simulation`, from `hopf` points, or by `auto` either."""
+    with full_precision():
+        return find_orbits(
+            options_of(options).dynamics(model),
+            parameter,
+            optional_tensor(guess),
+            origin,
+            solver=solver,
+            settings=shooting,
+        )
+
+
+@checked
+def orbit_branches(
+    model: Analysable,
+    diagram: Diagram,
+    *,
+    solver: Solver | None = None,
+    shooting: OrbitSearch | None = None,
+    **options: Unpack[Keywords],
+) -> list[OrbitBranch]:
+    """The branch of orbits from each Hopf point of the model's `diagram`."""
+    with full_precision():
+        return follow_orbits(
+            options_of(options).dynamics(model), diagram, solver=solver, settings=shooting
+        )
+
+
+@checked
+def simulate(
+    model: Analysable,
+    initial: Any,
+    parameter: float | None,
+    t_end: float,
+    *,
+    integrator: str = "direct",
+    projection: Projection | None = None,
+    **options: Unpack[Keywords],
+) -> Simulation:
+    """A run from `initial`, by `direct`, `projective` or `telescopic` integration."""
+    with full_precision():
+        dynamics, start = options_of(options).dynamics(model), optional_tensor(initial)
+        run = run_simulation(dynamics, start, parameter, t_end, integrator, projection)
+    if run.failure:
+        raise ConvergenceError(run.failure)
+    return run

@@ -1,0 +1,78 @@
+"""Fitting a model to trajectories."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+
+import torch
+from torch import nn
+
+from lno_lightning.api.arguments import Step
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.model.model import Model
+from lno_lightning.operators.base import Operator
+from lno_lightning.operators.gradient import GradientOperator
+from lno_lightning.support.checks import checked
+from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.precision import full_precision
+from lno_lightning.systems.base import System
+from lno_lightning.systems.file import as_simulator
+from lno_lightning.training.fitting import fit_model
+from lno_lightning.training.refinement import Refinement
+
+
+@checked
+def fit(
+    data: Trajectories,
+    operator: nn.Module | None = None,
+    *,
+    symmetry: Sequence[str] | str = (),
+    boundary: str | None = None,
+    parameter_scale: str | None = None,
+    delays: int | None = None,
+    discrete: bool = False,
+    seed: int = 0,
+    simulator: Step | None = None,
+    refine: int = 0,
+    epochs: int | None = None,
+    device: str | torch.device = "cpu",
+) -> Model:
+    """Fit a copy of `operator`, or else the one that suits the data.
+
+    `refine` rounds add bursts of the `simulator` around the branches. `epochs` applies to
+    operators that are trained by gradient descent.
+    """
+    require(
+        torch.cuda.is_available() or not str(device).startswith("cuda"),
+        'CUDA is not available here; use device="cpu".',
+    )
+    require(seed >= 0, f"seed must not be negative, not {seed}.")
+    if operator is not None and not isinstance(operator, Operator):
+        raise InputError('Wrap a module of your own: Network({"_target_": its class, ...}).')
+    return fit_model(
+        data,
+        deepcopy(operator),
+        System(
+            symmetry=symmetry,
+            boundary=boundary,
+            parameter_scale=parameter_scale,
+            delays=delays,
+            discrete=discrete,
+        ),
+        lambda model, splits, _: _learn(model, splits, seed, epochs),
+        seed=seed,
+        refinement=Refinement(refine),
+        simulator=None if simulator is None else as_simulator(simulator, data.layout.dt),
+        device=device,
+    )
+
+
+def _learn(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
+    if isinstance(model.operator, GradientOperator):
+        from lno_lightning.training.descent import descend  # Lightning takes seconds to import
+
+        descend(model, splits, seed, epochs)
+    else:
+        with full_precision():
+            model.learn(splits, seed)
+            model.measure(splits.test)

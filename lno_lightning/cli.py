@@ -16,8 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from lno_lightning.app.wording import as_override
+from lno_lightning.support import wording
 from lno_lightning.support.errors import InputError, LnoError
-from lno_lightning.support.wording import speller
 
 _PACKAGE = Path(__file__).resolve().parent
 _PATHS = ("system.path", "checkpoint", "resume", "cache_dir", "hydra.run.dir")
@@ -36,7 +36,7 @@ def main(config: DictConfig) -> float | None:
     """Run one job, and return its `metric` for a sweeper to optimise."""
     from lno_lightning.app.job import Job  # takes seconds, which --help and a typo are spared
 
-    speller.set(as_override)
+    wording.speller.set(as_override)
     launch = HydraConfig.get()
     OmegaConf.register_new_resolver("run_group", _run_group, replace=True)
     if launch.runtime.cwd not in sys.path:  # where a user's own `_target_` lives

@@ -29,7 +29,7 @@ def test_the_default_geometry_is_the_papers():
 @pytest.mark.parametrize(
     ("grid", "message"),
     [
-        (even(820), r"operator\.teeth"),
+        (even(820), r"Set teeth="),
         (even(50) * 2, "one dimension"),
         ((even(821)[0] ** 2,), "even"),
     ],

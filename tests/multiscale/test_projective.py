@@ -55,7 +55,7 @@ def test_projective_runs_on_bratu_save_calls(bratu):
 
 
 def test_an_unstable_jump_is_refused_with_a_stable_one(bratu):
-    with pytest.raises(lno.InputError, match=r"unstable.*Lower task.projection.jump to 0\.0"):
+    with pytest.raises(lno.InputError, match=r"unstable.*Lower Projection\(jump=\) to 0\.0"):
         lno.simulate(bratu, 0.0, 1, 1, integrator="projective", projection=lno.Projection(jump=0.2))
 
 

@@ -49,7 +49,7 @@ def test_a_symmetrised_stepper_commutes_with_its_group():
 
 
 def test_reflection_is_refused_on_a_lopsided_grid():
-    with pytest.raises(lno.InputError, match=r"system\.symmetry"):
+    with pytest.raises(lno.InputError, match=r"from symmetry="):
         Symmetry.of(["reflection"], [GRID[0] ** 2])
 
 

@@ -74,7 +74,7 @@ def test_fields_of_unlike_scale():
 
 def test_a_false_symmetry_is_refused_and_a_true_one_is_not():
     data = trajectories(EXAMPLES["habitat"])
-    with pytest.raises(lno.InputError, match=r"contradicts system\.symmetry"):
+    with pytest.raises(lno.InputError, match=r"contradicts symmetry="):
         lno.fit(data, lno.RandONet(**QUICK), symmetry=["reflection"])
     model = lno.fit(trajectories(HYSTERESIS), lno.RandONet(**QUICK), symmetry=["reflection"])
     assert located(model) == pytest.approx(FOLDS, rel=1e-3)

@@ -118,9 +118,8 @@ class _Writer:
         return entries | ({"interrupted": True} if findings.interrupted else {})
 
     def _steady(self, index: int, steady: SteadyState) -> dict[str, Any]:
-        entry = _pick(
-            steady, "parameter", "rates", "rate_uncertainty", "unstable", "trusted", "doubt"
-        )
+        entry = _pick(steady, "parameter", "rates", "rate_uncertainty", "unstable", "speed")
+        entry |= _pick(steady, "neutral", "trusted", "doubt")
         if steady.rate_uncertainty is None:
             entry["rate_uncertainty"] = [None] * len(steady.rates)
         name = f"steady_state_{index}"
@@ -137,9 +136,12 @@ class _Writer:
     def _special(
         self, index: int, point: SpecialPoint, criticality: str | None, labels: Labels
     ) -> dict[str, Any]:
-        extra = {"frequency": point.frequency, "criticality": criticality}
+        extra = _pick(point, "frequency", "lyapunov_coefficient", "lyapunov_uncertainty")
+        if point.kind == "hopf":
+            known = {point.criticality, criticality} - {None, "undetermined"}
+            extra["criticality"] = known.pop() if len(known) == 1 else "undetermined"
         return {
-            **_pick(point, "kind", "parameter", "uncertainty", "trusted", "doubt"),
+            **_pick(point, "kind", "parameter", "uncertainty", "support", "trusted", "doubt"),
             **{name: value for name, value in extra.items() if value is not None},
             "file": self._arrays(f"special_point_{index}", labels, point, "state"),
         }

@@ -15,8 +15,10 @@ from lno_lightning.training.modules import OperatorModule
 
 
 class Report(Callback):
-    def __init__(self, task: Task, folder: Path, header: Mapping[str, Any]) -> None:
-        self.task, self.folder, self.header = task, folder, header
+    def __init__(
+        self, task: Task, folder: Path, header: Mapping[str, Any], page: bool = True
+    ) -> None:
+        self.task, self.folder, self.header, self.page = task, folder, header, page
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, OperatorModule)

@@ -12,12 +12,13 @@ import torch
 from lno_lightning.data.trajectories import Layout
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Operator
-from lno_lightning.support.classes import class_named, name_of
+from lno_lightning.support.classes import class_named, name_of, named_by
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.files import atomic_write
 from lno_lightning.systems.base import SimulatedSystem, System
 
-FORMAT = 1
+# 2 added entries to the layout, the systems and the operators. Their defaults are what 1 meant.
+FORMAT = 2
 
 
 @dataclass(repr=False, eq=False)
@@ -50,18 +51,9 @@ def write(model: Parts, path: str | Path) -> None:
         torch.save(_plain(content), stream)
 
 
-def read(path: str | Path) -> Parts:
-    path = Path(path) / "model.ckpt" if Path(path).is_dir() else path
-    require(Path(path).is_file(), f"There is no checkpoint at {path}. Check `Job.checkpoint`.")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            damaged = archive.testzip()
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is not a checkpoint, or is cut short. Point `Job.checkpoint` at a model.ckpt."
-        ) from error
-    require(damaged is None, f"{path} is damaged: a checksum fails. Copy it again, or refit.")
+def read(path: str | Path, outside_classes: bool = True) -> Parts:
+    path = Path(path) / "model.ckpt" if Path(path).is_dir() else Path(path)
+    content = unpacked(path, "`Job.checkpoint`", "model.ckpt")
     require(
         isinstance(content, dict) and isinstance(content.get("format"), int),
         f"{path} is not a model of lno_lightning. Point `Job.checkpoint` at a run's model.ckpt.",
@@ -72,14 +64,34 @@ def read(path: str | Path) -> Parts:
         f"to {FORMAT}. Upgrade lno_lightning.",
     )
     try:
-        layout = Layout(**content["layout"] | {"grid": tuple(content["layout"]["grid"])})
-        system = _rebuild(content["system"], System)
-        operator = _rebuild(content["operator"], Operator)
-        operator.build(layout, system)
-        operator.restore(content["state_dict"])
+        with named_by(str(path), outside_classes):
+            entries = content["layout"].items()
+            layout = Layout(**{key: _tuples(value) for key, value in entries})
+            system = _rebuild(content["system"], System)
+            operator = _rebuild(content["operator"], Operator)
+            operator.build(layout, system)
+            operator.restore(content["state_dict"])
         return Parts(operator, layout, system, Coverage(**content["coverage"]), content["fit"])
-    except (KeyError, TypeError, RuntimeError) as error:
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path} is incomplete or does not fit its classes: {error}") from error
+
+
+def unpacked(path: Path, setting: str, expected: str) -> Any:
+    """The content of a file that torch saved, which `setting` named."""
+    require(path.is_file(), f"There is no checkpoint at {path}. Check {setting}.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            damaged = archive.testzip()
+        require(damaged is None, f"{path} is damaged: a checksum fails. Copy it again, or refit.")
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is not a checkpoint, or is cut short. Point {setting} at a {expected}."
+        ) from error
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _rebuild(entry: dict[str, Any], base: type) -> Any:

@@ -44,7 +44,7 @@ def flip_a_byte(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (edited(format=2), "format 2.*Upgrade"),
+        (edited(format=99), "format 99.*Upgrade"),
         (edited(operator={"class": "math.sqrt", "settings": {}}), "not a subclass"),
         (edited(state_dict={}), "incomplete"),
         (lambda path: path.write_bytes(path.read_bytes()[:-100]), "cut short"),

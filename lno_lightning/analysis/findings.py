@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lno_lightning.multiscale.simulation import Simulation
+from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
 from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.orbits.branches import OrbitBranch
+from lno_lightning.numerics.orbits.branches import OrbitBranch, OrbitPoint
 from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
 from lno_lightning.numerics.steady_states import SteadyState
 
@@ -33,9 +34,15 @@ class Findings:
     reference: "Findings | None" = None  # the same task on the system's simulator
     stepper_calls: int = 0
     seconds: float = 0.0
+    two_parameter: TwoParameterDiagram | None = None
+
+    @property
+    def orbit_points(self) -> list[OrbitPoint]:
+        return [point for branch in self.orbit_branches for point in branch.points]
 
     @property
     def interrupted(self) -> bool:
-        return bool(self.diagram and self.diagram.interrupted) or any(
+        diagrams = self.diagram, self.two_parameter
+        return any(diagram and diagram.interrupted for diagram in diagrams) or any(
             branch.stop_reason == "interrupted" for branch in self.orbit_branches
         )

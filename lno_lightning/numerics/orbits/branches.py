@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -26,11 +26,29 @@ from lno_lightning.support.progress import progress
 
 
 @dataclass(frozen=True)
+class OrbitPoint:
+    kind: str  # fold, period_doubling, torus or branch_point
+    parameter: float
+    period: float
+    uncertainty: float | None  # of `parameter`; None where there is no error estimate
+    doubt: str | None
+    orbit: PeriodicOrbit = field(repr=False)
+    support: float = 1.0  # the share of the ensemble's members that have it
+
+    @property
+    def trusted(self) -> bool:
+        return self.doubt is None
+
+
+@dataclass(frozen=True)
 class OrbitBranch:
     hopf: SpecialPoint
     criticality: str  # supercritical, subcritical or undetermined
     orbits: list[PeriodicOrbit]
     stop_reason: str
+    points: list[OrbitPoint] = field(default_factory=list)  # their orbits are among `orbits`
+    doubled_from: OrbitPoint | None = None  # where it starts, if not at the Hopf point itself
+    homoclinic: float | None = None  # the parameter at which it seems to end in such an orbit
 
 
 def follow_orbits(

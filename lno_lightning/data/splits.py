@@ -1,5 +1,6 @@
-"""Splitting by trajectory. Pairs of one trajectory are too alike to test one another."""
+"""Splitting by trajectory, or by blocks of time. Neighbouring pairs cannot test one another."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,6 +9,11 @@ from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Pairs, Trajectories
 from lno_lightning.support.errors import require
+
+FEW_RUNS = 60  # below this no whole run can be spared, and runs are cut into as many blocks in all
+BLOCKS_A_RUN = 10  # at least, so that a run loses little to the test set
+SHORTEST_BLOCK = 8  # pairs
+GAP = 0.05  # the share of a block that is left out before the next, and at least one pair
 
 
 @dataclass(frozen=True)
@@ -47,17 +53,19 @@ class Splits:
 def split(data: Trajectories, seed: int = 0, held_out: float = 0.1) -> Splits:
     """Hold out that share of the trajectories for validation, and as many again for testing.
 
-    A test set that comes with the data is kept as it is.
+    A few long runs are cut into blocks of time, which then count as the trajectories. A test set
+    that comes with the data is kept as it is.
     """
     pairs = data.pairs()
     generator = torch.Generator().manual_seed(seed)
     chosen = None if data.test is None else data.test[pairs.trajectory]
     if data.origin is not None:
         pairs = replace(pairs, trajectory=data.origin[pairs.trajectory])
-    if chosen is None:
-        pairs, test = _hold_out(pairs, held_out, generator)
-    else:
+    if chosen is not None:
         pairs, test = pairs[~chosen], pairs[chosen]
+    pairs, unique = _in_blocks(pairs)
+    if chosen is None:
+        pairs, test = _hold_out(pairs, held_out, generator, unique)
     return Splits(*_hold_out(pairs, held_out, generator), test)
 
 
@@ -68,12 +76,46 @@ def shuffled_ranks(trajectory: Tensor, generator: torch.Generator) -> Tensor:
     return order.to(trajectory.device)[inverse]
 
 
-def _hold_out(pairs: Pairs, share: float, generator: torch.Generator) -> tuple[Pairs, Pairs]:
+def _in_blocks(pairs: Pairs) -> tuple[Pairs, list[int]]:
+    """Also the first block of each run that was cut: nothing else shows that transient."""
+    names = pairs.trajectory.unique()
+    if len(names) >= FEW_RUNS or len(pairs) < 2 * SHORTEST_BLOCK:
+        return pairs, []
+    wanted = max(BLOCKS_A_RUN, FEW_RUNS // len(names))
+    block, firsts, used = torch.empty_like(pairs.trajectory), [], 0
+    for name in names:
+        rows = (pairs.trajectory == name).nonzero()[:, 0]
+        count = max(1, min(wanted, len(rows) // SHORTEST_BLOCK))
+        sizes = _block_sizes(pairs[rows], count)
+        for place, part in enumerate(rows.split(sizes)):
+            block[part] = used + place
+            if place + 1 < len(sizes):
+                block[part[-max(1, round(GAP * len(part))) :]] = -1
+        firsts += [used] if len(sizes) > 1 else []
+        used += len(sizes)
+    return replace(pairs, trajectory=block)[block >= 0], firsts
+
+
+def _block_sizes(run: Pairs, count: int) -> list[int]:
+    """Blocks are short where the run moves, so that a brief transient is shared among several."""
+    speed = torch.cat([(b.after - b.before).flatten(1).norm(dim=1) for b in run.blocks(256)])
+    motion = (speed - speed.median()).clamp_min(0)  # at rest the median is the noise
+    share = 1 / len(run) + motion / motion.sum().clamp_min(1e-300)
+    share = share.clamp_max(2 / count / SHORTEST_BLOCK)
+    block = ((share.cumsum(0) - share / 2) / share.sum() * count).long()
+    return [size for size in block.bincount().tolist() if size]
+
+
+def _hold_out(
+    pairs: Pairs, share: float, generator: torch.Generator, kept: Sequence[int] = ()
+) -> tuple[Pairs, Pairs]:
     count = len(pairs.trajectory.unique())
     require(
         count >= 2,
-        "Too few trajectories: training, validation and testing each need at least one of their "
-        "own. Add trajectories, or cut a long one into pieces.",
+        "Too few trajectories, and too short: training, validation and testing each need a run "
+        f"or {SHORTEST_BLOCK} steps of their own. Add trajectories, or record for longer.",
     )
-    chosen = shuffled_ranks(pairs.trajectory, generator) < max(1, round(share * count))
+    ranks = shuffled_ranks(pairs.trajectory, generator)
+    ranks += count * torch.isin(pairs.trajectory, pairs.trajectory.new_tensor(kept))
+    chosen = ranks <= ranks.unique()[max(1, round(share * count)) - 1]
     return pairs[~chosen], pairs[chosen]

@@ -39,30 +39,40 @@ class Symmetry:
 
     @classmethod
     def of(cls, names: Sequence[str], grid: Sequence[Tensor] = ()) -> Self:
-        """`odd` is u → -u, `reflection` mirrors each axis, `transposition` exchanges x and y."""
+        """`odd` is u → -u, `reflection` mirrors each axis, `transposition` exchanges x and y.
+
+        `odd_reflection` is u(x) → -u(-x), with every axis mirrored at once.
+        """
         names = (names,) if isinstance(names, str) else tuple(names)
-        unknown = set(names) - {"odd", "reflection", "transposition"}
+        unknown = set(names) - {"odd", "reflection", "odd_reflection", "transposition"}
         require(
             not unknown,
-            f"`System.symmetry` takes odd, reflection and transposition, not {sorted(unknown)}.",
+            "`System.symmetry` takes odd, reflection, odd_reflection and transposition, not "
+            f"{sorted(unknown)}.",
         )
         axes = range(-len(grid), 0) if "reflection" in names else range(0)
         require(
-            all(_same_spacing(grid[axis], grid[axis].flip(0)) for axis in axes),
+            {"reflection", "odd_reflection"}.isdisjoint(names)
+            or all(_same_spacing(axis, axis.flip(0)) for axis in grid),
             "The grid is not its own mirror image; remove reflection from `System.symmetry`.",
         )
         require(
             "transposition" not in names or (len(grid) == 2 and _same_spacing(*grid)),
             "The grid is not a square; remove transposition from `System.symmetry`.",
         )
-        actions = (
+        actions = [
             Action(sign, flips, swap)
             for sign in ((1, -1) if "odd" in names else (1,))
             for swap in ((False, True) if "transposition" in names else (False,))
             for count in range(len(axes) + 1)
             for flips in combinations(axes, count)
-        )
-        return cls(names, tuple(actions))
+        ]
+        if "odd_reflection" in names:
+            actions += [
+                Action(-g.sign, tuple(a for a in range(-len(grid), 0) if a not in g.flips), g.swap)
+                for g in actions
+            ]
+        return cls(names, tuple(dict.fromkeys(actions)))
 
     def __len__(self) -> int:
         return len(self.actions)

@@ -4,18 +4,22 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import repeat
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from lno_lightning.numerics.labels import Labels
+from lno_lightning.data.steps import step_of
+from lno_lightning.numerics.labels import Labels, with_unit
 from lno_lightning.support.checks import require_type
-from lno_lightning.support.errors import require
+from lno_lightning.support.errors import InputError, require
 
 log = logging.getLogger(__name__)
+
+MOST_PARAMETERS = 4  # a longer row, as long as its trajectory, is one parameter that drifts
 
 
 @dataclass(frozen=True)
@@ -32,22 +36,68 @@ class Layout:
     boundary: str | None = None  # periodic or walls, where that is known
     delays: int = 0  # the recorded fields are followed by as many backward differences of them
     parameter_scales: Sequence[str] = ()  # the data holds each parameter on this scale
-    timed: bool = (
-        False  # the last parameter is a pair's own step over dt, and analyses hold it at 1
-    )
+    # The last parameter is a pair's own step over dt, and analyses hold it at 1.
+    timed: bool = False
+    # As the data gives them: one for each recorded field, axis or parameter, or none at all.
+    field_names: Sequence[str] = ()
+    field_units: Sequence[str] = ()
+    axis_names: Sequence[str] = ()
+    axis_units: Sequence[str] = ()
+    parameter_names: Sequence[str] = ()
+    parameter_units: Sequence[str] = ()
+    time_unit: str = ""
+    nodes: Tensor | None = None  # (nodes, dimensions), for a mesh
+    mask: Tensor | None = None  # over `full_grid`, true at the points that the state holds
+    full_grid: Sequence[Tensor] = ()  # the grid before the mask
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.fields, *(len(axis) for axis in self.grid))
 
+    @property
+    def scattered(self) -> bool:
+        """Whether a field is a flat list of points, which `grid` only numbers."""
+        return self.nodes is not None or self.mask is not None
+
     def labels(self) -> Labels:
-        return Labels(tuple(axis.numpy(force=True) for axis in self.grid), delays=self.delays)
+        return Labels(
+            tuple(axis.numpy(force=True) for axis in self.full_grid or self.grid),
+            delays=self.delays,
+            field_names=tuple(self.field_names),
+            field_units=tuple(self.field_units),
+            axis_names=tuple(self.axis_names),
+            axis_units=tuple(self.axis_units),
+            parameter_units=dict(zip(self.parameter_names, self.parameter_units, strict=False)),
+            time_unit=self.time_unit,
+            nodes=None if self.nodes is None else self.nodes.numpy(force=True),
+            mask=None if self.mask is None else self.mask.numpy(force=True),
+        )
 
     @property
     def points(self) -> Tensor:
-        """Coordinates of every grid point, (points, dimensions), in the order of a flat field."""
-        mesh = torch.meshgrid(*self.grid, indexing="ij")
-        return torch.stack(mesh, -1).flatten(0, -2)
+        """Coordinates of every point, (points, dimensions), in the order of a flat field."""
+        if not self.grid:
+            return torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+        points = self.nodes
+        if points is None:
+            mesh = torch.meshgrid(*(self.full_grid or self.grid), indexing="ij")
+            points = torch.stack(mesh, -1).flatten(0, -2)
+        return points if self.mask is None else points[self.mask.flatten()]
+
+    def describe(self) -> str:
+        names = ", ".join(map(with_unit, self.field_names, self.field_units or repeat("")))
+        names = names and f" ({names})"
+        if not self.grid:
+            return f"{self.fields} variable(s){names}, no space"
+        space = "grid of " + " × ".join(
+            f"{len(axis)} points on [{float(axis[0]):g}, {float(axis[-1]):g}]"
+            for axis in self.full_grid or self.grid
+        )
+        if self.nodes is not None:
+            space = f"mesh of {len(self.nodes)} nodes in {self.nodes.shape[1]} dimension(s)"
+        if self.mask is not None:
+            space += f" with {int((~self.mask).sum())} masked"
+        return f"{self.fields} field(s){names}, {space}"
 
 
 @dataclass(frozen=True)
@@ -113,47 +163,49 @@ class Trajectories:
     origin: Tensor | None = None  # (trajectories,), equal for pieces of one and the same run
     times: Tensor | None = None  # (snapshots,), where they are uneven; dt is then a typical step
     drift: Tensor | None = None  # (snapshots, parameters), where they change during a run
+    notes: tuple[str, ...] = ()  # what the reader chose, such as a sample, for the results to say
+    reading: tuple[str, ...] = ()  # what the reader took for what, and what it ignored
 
     @classmethod
     def from_arrays(
         cls,
         u: Sequence[ArrayLike] | ArrayLike,
-        x: ArrayLike,
-        dt: float,
+        x: ArrayLike | None = None,
+        dt: float | None = None,
         parameter: ArrayLike | None = None,
         *,
         y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+        t: Sequence[ArrayLike] | ArrayLike | None = None,
         test: ArrayLike | None = None,
     ) -> Self:
-        """Check and gather `u`, whose entries are (time, [field,] x[, y]) arrays.
+        """Check and gather `u`: one (time, [field,] x[, y[, z]]) array a trajectory.
 
-        `parameter` is a scalar, one value a trajectory, or one row a trajectory.
+        With no `x`, each is (time, variable). `t` stands in for `dt`, and may be uneven: one
+        vector for all, or one a trajectory. `parameter` is a scalar, one value or row a
+        trajectory, or, where it drifts, a (time[, parameter]) array a trajectory.
         """
-        grid = tuple(_axis(axis, name) for axis, name in ((x, "x"), (y, "y")) if axis is not None)
-        require_type(dt, float, "dt")
-        require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set `System.dt`.")
+        axes = {"x": x, "y": y, "z": z}
+        grid = tuple(_axis(axis, name) for name, axis in axes.items() if axis is not None)
+        if getattr(u, "ndim", None) == 1 + max(len(grid), 1):
+            u = [u]  # type: ignore[list-item]
         runs = [_run(run, grid) for run in u]  # type: ignore[union-attr]
         require(runs, "The data holds no trajectory.")
         require(
             len({run.shape[1] for run in runs}) == 1,
             "The trajectories differ in their number of fields.",
         )
-        values = _real(0.0 if parameter is None else parameter, "parameter")
-        if values.numel() == 1:
-            values = values.reshape(1).expand(len(runs))
-        require(
-            values.ndim <= 2 and len(values) == len(runs),
-            f"parameter has shape {tuple(values.shape)}, but there are {len(runs)} trajectories; "
-            "give one value a trajectory, or a scalar.",
-        )
-        require(values.isfinite().all(), "parameter holds NaN or infinite values.")
-        values = values.reshape(len(runs), -1).clone()
+        lengths = [len(run) for run in runs]
+        dt, times = _clock(dt, t, lengths)
+        values, drift = _parameter(0.0 if parameter is None else parameter, lengths)
         return cls(
-            Layout(grid, runs[0].shape[1], float(dt), values.shape[1]),
+            Layout(grid, runs[0].shape[1], dt, values.shape[1]),
             torch.cat(runs),
-            torch.tensor([len(run) for run in runs], device="cpu"),
+            torch.tensor(lengths, device="cpu"),
             values,
             None if test is None else torch.from_numpy(np.asarray(test, dtype=bool)),
+            times=times,
+            drift=drift,
         )
 
     def __len__(self) -> int:
@@ -165,12 +217,20 @@ class Trajectories:
     @property
     def parameter_range(self) -> tuple[float, float]:
         """Least and greatest value of the first parameter."""
-        return float(self.parameter[:, 0].min()), float(self.parameter[:, 0].max())
+        return self._range(0)
+
+    def _range(self, index: int) -> tuple[float, float]:
+        values = (self.parameter if self.drift is None else self.drift)[:, index]
+        low, high = values[values.isfinite()].aminmax()
+        return float(low), float(high)
 
     def pairs(self) -> Pairs:
         """Every pair of consecutive snapshots; those with a missing value are dropped aloud."""
         owner = torch.repeat_interleave(self.lengths)
         finite = torch.cat([b.isfinite().flatten(1).all(1) for b in self.snapshots.split(4096)])
+        for known in (self.times, self.drift):
+            if known is not None:
+                finite &= known.reshape(len(known), -1).isfinite().all(1)
         consecutive = owner[:-1] == owner[1:]
         usable = consecutive & finite[:-1] & finite[1:]
         if dropped := int(consecutive.sum() - usable.sum()):
@@ -194,16 +254,70 @@ class Trajectories:
         """One line that says how the data was understood."""
         shortest, longest = int(self.lengths.min()), int(self.lengths.max())
         times = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
-        grid = " × ".join(
-            f"{len(axis)} points on [{float(axis[0]):g}, {float(axis[-1]):g}]"
-            for axis in self.layout.grid
-        )
-        low, high = self.parameter_range
-        parameter = f"= {low:g}" if low == high else f"in [{low:g}, {high:g}]"
+        layout, parameters = self.layout, []
+        names = list(map(with_unit, layout.parameter_names, layout.parameter_units or repeat("")))
+        for index, name in enumerate(names or ["parameter"]):
+            low, high = self._range(index)
+            parameters.append(
+                f"{name} " + (f"= {low:g}" if low == high else f"in [{low:g}, {high:g}]")
+            )
+        step = f"dt {'=' if self.times is None else 'uneven, typically'} {layout.dt:g}"
         return (
-            f"{len(self)} trajectories, {times} times, {self.layout.fields} field(s), "
-            f"grid of {grid}, dt = {self.layout.dt:g}, parameter {parameter}"
+            f"{len(self)} trajectories, {times} times, {layout.describe()}, "
+            f"{step} {layout.time_unit}".rstrip()
+            + f", {', '.join(parameters)}{'' if self.drift is None else ', drifting'}"
         )
+
+
+def _clock(dt: float | None, t: Any, lengths: list[int]) -> tuple[float, Tensor | None]:
+    """The step, and the time of every snapshot if the steps are uneven."""
+    times = None
+    if t is not None:
+        rows = [_real(row, "t") for row in t] if np.ndim(t[0]) else [_real(t, "t")] * len(lengths)
+        require(
+            [row.shape for row in rows] == [(length,) for length in lengths],
+            "t must hold a time for each snapshot: one vector for all, or one a trajectory.",
+        )
+        dt, even = step_of([row.numpy() for row in rows], dt)
+        times = None if even else torch.cat(rows)
+    if dt is None:
+        raise InputError("Give the time step as dt, or the sample times as t.")
+    require_type(dt, float, "dt")
+    require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set `System.dt`.")
+    return float(dt), times
+
+
+def _parameter(given: Any, lengths: list[int]) -> tuple[Tensor, Tensor | None]:
+    """A row for each trajectory, and one for each snapshot if the values drift."""
+    count = len(lengths)
+    if isinstance(given, list | tuple) and len({np.shape(row) for row in given}) > 1:
+        rows = [_real(row, "parameter") for row in given]
+    else:
+        values = _real(given, "parameter")
+        if values.numel() == 1:
+            values = values.reshape(1).expand(count)
+        elif count == 1 and values.shape[:1] == (lengths[0],):
+            values = values[None]
+        require(
+            len(values) == count,
+            f"parameter has shape {tuple(values.shape)}, but there are {count} trajectories; "
+            "give one value a trajectory, or a scalar.",
+        )
+        timed = values.ndim > 1 and MOST_PARAMETERS < values.shape[1] == lengths[0]
+        if values.ndim < 3 and not timed:
+            require(values.isfinite().all(), "parameter holds NaN or infinite values.")
+            return values.reshape(count, -1).clone(), None
+        rows = list(values)
+    require(
+        [row.shape[:1] for row in rows] == [(length,) for length in lengths],
+        "A parameter that drifts needs a value for each snapshot of each trajectory.",
+    )
+    rows = [row.reshape(len(row), -1) for row in rows]
+    means = torch.stack([row.nanmean(0) for row in rows])
+    require(means.isfinite().all(), "parameter holds NaN or infinite values.")
+    if all((row == row[0]).all() for row in rows):
+        return torch.stack([row[0] for row in rows]), None
+    return means, torch.cat(rows)
 
 
 def _real(values: ArrayLike, name: str) -> Tensor:
@@ -225,9 +339,10 @@ def _axis(values: ArrayLike, name: str) -> Tensor:
 
 def _run(values: ArrayLike, grid: tuple[Tensor, ...]) -> Tensor:
     run, sizes = _real(values, "u"), tuple(len(axis) for axis in grid)
+    expected = f"[field,] {', '.join(map(str, sizes))}) as the grid demands"
     require(
-        run.ndim - len(sizes) in (1, 2) and run.shape[-len(sizes) :] == sizes,
-        f"A trajectory has shape {tuple(run.shape)}, which is not (time, [field,] "
-        f"{', '.join(map(str, sizes))}) as the grid demands.",
+        run.ndim - len(sizes) in (1, 2) and run.shape[run.ndim - len(sizes) :] == sizes,
+        f"A trajectory has shape {tuple(run.shape)}, which is not (time, "
+        f"{expected if grid else 'variable). For fields in space, give x'}.",
     )
     return run if run.ndim == len(sizes) + 2 else run.unsqueeze(1)

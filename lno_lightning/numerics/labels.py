@@ -1,6 +1,7 @@
 """How a result is shown: its grid and names, and the form in which users know a state."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -17,13 +18,31 @@ class Labels:
     scale: float = 1.0  # of the first field, so that a flat branch is drawn flat
     parameter_scale: str = "linear"
     delays: int = 0  # see `Layout`
+    # As the data gives them: one for each field or axis, or none at all. A unit may be "".
+    field_names: tuple[str, ...] = ()
+    field_units: tuple[str, ...] = ()
+    axis_names: tuple[str, ...] = ()  # of the grid's axes, or of the columns of `nodes`
+    axis_units: tuple[str, ...] = ()
+    parameter_units: Mapping[str, str] = field(default_factory=dict)  # by the parameter's name
+    time_unit: str = ""
+    nodes: NDArray[np.float64] | None = None  # (nodes, dimensions) of a mesh; `grid` numbers them
+    mask: NDArray[np.bool_] | None = None  # over `grid`; results are NaN where it is false
 
     def shown(self, states: Tensor) -> Tensor:
         """States, with any batch axes, as results hold them."""
-        return states.chunk(1 + self.delays, -1 - len(self.grid))[0] if self.delays else states
+        if self.delays:
+            dimensions = len(self.grid) if self.mask is None else 1
+            states = states.chunk(1 + self.delays, -1 - dimensions)[0]
+        if self.mask is None:
+            return states
+        full = states.new_full((*states.shape[:-1], *self.mask.shape), torch.nan)
+        full[..., torch.as_tensor(self.mask, device=states.device)] = states
+        return full
 
     def taken(self, states: Tensor, shape: torch.Size) -> Tensor:
         """The reverse, for a stepper's states of `shape`. They are taken to have been at rest."""
+        if self.mask is not None and states.shape[-self.mask.ndim :] == self.mask.shape:
+            states = states[..., torch.as_tensor(self.mask, device=states.device)]
         if not self.delays or states.ndim == 0 or states.shape[-len(shape) :] == shape:
             return states
         recorded = shape[0] // (1 + self.delays), *shape[1:]
@@ -31,3 +50,7 @@ class Labels:
             return states
         states = states.reshape(-1, *recorded)
         return torch.cat([states, *[torch.zeros_like(states)] * self.delays], 1)
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name

@@ -110,7 +110,7 @@ def test_truncated_file(save, name):
     whole = path.read_bytes()
     for length in (3, 200, len(whole) // 2, len(whole) - 900, len(whole) - 9):
         path.write_bytes(whole[:length])
-        with pytest.raises(InputError, match=r"truncated.*system\.path"):
+        with pytest.raises(InputError, match=r"truncated.*path="):
             load_trajectories(path)
 
 
@@ -177,7 +177,7 @@ def test_folder_and_glob_in_natural_order(tmp_path):
 def test_short_batches_in_a_folder_are_not_taken_for_fields(tmp_path):
     for name in "ab":
         np.savez(tmp_path / name, u=U, x=X, dt=0.01)
-    with pytest.raises(InputError, match=r"ambiguous.*system\.axes"):
+    with pytest.raises(InputError, match=r"ambiguous.*axes="):
         load_trajectories(tmp_path)
     check(load_trajectories(tmp_path, axes=["trajectory", "time", "x"]), [*U, *U], parameter=0)
 
@@ -194,7 +194,7 @@ def test_bare_array_gets_an_even_grid_aloud(tmp_path, caplog):
     check(data, x=np.linspace(0, 1, 11), parameter=3)
     assert "even grid on [0, 1]" in caplog.text
     np.save(tmp_path / "a.npy", U.swapaxes(0, 1))
-    with pytest.raises(InputError, match=r"ambiguous.*system\.axes"):
+    with pytest.raises(InputError, match=r"ambiguous.*axes="):
         load_trajectories(tmp_path / "a.npy", dt=0.01)
 
 
@@ -231,20 +231,19 @@ def test_narrow_types(save, dtype):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"t": None}, {}, r"neither a time step.*system\.dt"),
-        ({}, {"dt": 0.02}, r"0\.02 by system\.dt, but 0\.01 by 't'"),
-        ({"dt": 0.001}, {}, r"system\.variables\.dt=none"),
-        ({"t": [0, 0.01, 0.02, 0.04, 0.05]}, {"dt": 0.01}, r"uneven.*system\.variables\.t"),
+        ({"t": None}, {}, r"neither a time step.*dt="),
+        ({}, {"dt": 0.02}, r"0\.02 by dt=, but 0\.01 by 't'"),
+        ({"dt": 0.001}, {}, r"variables={'dt': 'none'}"),
+        ({"t": [0, 0.01, 0.02, 0.04, 0.05]}, {"dt": 0.01}, r"uneven"),
         ({"t": T[::-1]}, {}, "not positive"),
-        ({"u": U.T, "t": None, "parameter": None}, {"dt": 1}, r"ambiguous.*system\.axes"),
-        ({"x": X[:10]}, {}, r"No order.*system\.axes"),
-        ({"x": None, "z": X}, {}, r"z could be the grid.*system\.variables\.x"),
+        ({"u": U.T, "t": None, "parameter": None}, {"dt": 1}, r"ambiguous.*axes="),
+        ({"x": X[:10]}, {}, r"No order.*axes="),
+        ({"x": None, "z": X}, {}, r"z could be the grid.*variables={'x'"),
         ({}, {"axes": ["time", "trajectory", "x"]}, "does not fit"),
         ({}, {"axes": ["run", "time", "x"]}, "must be a list out of"),
-        ({}, {"variables": {"u": "w"}}, r"system\.variables\.u=w must name"),
-        ({"u": None, "a": U, "b": U}, {}, r"system\.variables\.u"),
-        ({"parameter": None, "mu": P, "eps": P}, {}, r"system\.variables\.parameter"),
-        ({"parameter": P[:, None] + T}, {}, "changes in time"),
+        ({}, {"variables": {"u": "w"}}, r"variables={'u': 'w'} must name"),
+        ({"u": None, "a": U, "b": U}, {}, r"variables={'u'"),
+        ({"parameter": None, "mu": P, "eps": P}, {}, r"variables={'parameter'"),
         ({}, {"parameter": 1.0}, "contradicts"),
         ({"u": 1j * U}, {}, "not real numbers"),
         ({"u": np.array([U[0], U[1, :3]], object)}, {}, "never unpickled"),
@@ -258,7 +257,7 @@ def test_refusals(save, change, options, message):
 def test_missing_path_and_pickle(tmp_path):
     (tmp_path / "a.pkl").write_bytes(pickle.dumps(CLEAN))
     for name in ("a.pkl", "b.npz", "*.npz", "no/such.h5", ""):
-        with pytest.raises(InputError, match=r"system\.path"):
+        with pytest.raises(InputError, match=r"path="):
             load_trajectories(tmp_path / name)
 
 

@@ -116,15 +116,14 @@ def test_times_rounded_in_print_are_even(read):
         (LONG[: LONG.rindex("\nrun") - 2], "truncated"),
         (WIDE.replace(str(U[1, 0, 0, 0]), "oops"), "Line 6, column 4 holds 'oops'"),
         (LONG.replace("run1", "run0"), "Line 30 repeats"),
-        (WIDE.replace(",0.75,", ",0.8,"), "uneven"),
-        (LONG.replace("t (s)", "when"), r"system\.variables\.t"),
+        (LONG.replace("t (s)", "when"), r"variables={'t'"),
         ("t;0;1;2\n0;1,234;2,345;3,456\n1;1,234;2,345;3,456\n", "decimals or thousands"),
         ("t;0;1;2\n0;1,5;2.345;3\n1;1,5;2;3\n", "holds '2.345'"),
         (table(None, [[t, x, 1] for t in T for x in X]), "no header"),
         (table(None, [X, X + 1, X + 2]), "may be the grid or a state"),
         ("t,x,u\n", "no rows"),
     ],
-    ids=range(11),
+    ids=range(10),
 )
 def test_refusals(read, text, message):
     with pytest.raises(InputError, match=message):

@@ -33,7 +33,7 @@ class Order:
 
 def given_order(shape: tuple[int, ...], axes: Sequence[str], sizes: Mapping[str, int]) -> Order:
     names = tuple(str(axis).lower() for axis in axes)
-    setting = f"system.axes={Order(names)}"
+    setting = f"`System.axes={Order(names)}`"
     require(
         len(set(names)) == len(names) and {"time", "x"} <= set(names) <= set(AXES),
         f"{setting} must be a list out of {', '.join(AXES)}, with time and x, and none twice.",
@@ -87,7 +87,7 @@ def infer_order(
             if not plausible(axes):
                 log.warning(
                     "Taking %d fields. If the grid has two dimensions, add y to the file or set "
-                    "system.axes=[trajectory,time,x,y].",
+                    "`System.axes=[trajectory,time,x,y]`.",
                     shape[2],
                 )
             same = tuple(axis if i in long else "" for i, axis in enumerate(axes))
@@ -104,11 +104,11 @@ def infer_order(
         return Order(options[0])
     state = f"a state of shape {shape}{_evidence(sizes)}"
     if options:
-        choices = " or ".join(f"system.axes={Order(axes)}" for axes in options[:4])
-        raise InputError(f"The axes are ambiguous for {state}. Name them, such as {choices}.")
+        choices = " or ".join(f"`System.axes={Order(axes)}`" for axes in options[:4])
+        raise InputError(f"The axes are ambiguous for {state}. Choose {choices}.")
     raise InputError(
-        f"No order of the axes fits {state}. Name the axes with system.axes, a list out of "
-        f"{', '.join(AXES)}, or other variables with system.variables.u, .x, .y, .t or .parameter."
+        f"No order of the axes fits {state}. Name them with `System.axes`, out of "
+        f"{', '.join(AXES)}, or variables with `System.variables.u`, .x, .y, .t or .parameter."
     )
 
 

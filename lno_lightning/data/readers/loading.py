@@ -14,8 +14,8 @@ from lno_lightning.data.readers.formats import Reserve
 from lno_lightning.data.readers.pairs import PairRecord
 from lno_lightning.data.readers.runs import Record, Runs
 from lno_lightning.data.readers.sources import blamed_on
-from lno_lightning.data.readers.steps import common_step
 from lno_lightning.data.readers.variables import Naming, Variable
+from lno_lightning.data.steps import common_step
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.support.errors import require
 from lno_lightning.support.memory import require_memory
@@ -41,7 +41,7 @@ def load_trajectories(
     of names, one a field. `axes` orders the state's axes, out of trajectory, time, field, x and y.
     `max_memory` is in bytes, and defaults to what is available. Every failure is an `InputError`.
     """
-    require(isinstance(path, str | Path) and path, "Set system.path to one file, folder or glob.")
+    require(isinstance(path, str | Path) and path, "Set `System.path` to one file, folder or glob.")
     require(
         parameter is None or np.ndim(parameter) == 0,
         "parameter is one value for all the data. For one a run, use Trajectories.from_arrays.",
@@ -49,7 +49,7 @@ def load_trajectories(
     reserve = partial(
         require_memory,
         what="Reading the data",
-        advice="Point system.path at fewer or shorter trajectories, or at a coarser grid.",
+        advice="Point `System.path` at fewer or shorter trajectories, or at a coarser grid.",
         limit=max_memory,
     )
     records = _open(sources.find_files(path), Naming(variables), reserve)
@@ -96,14 +96,18 @@ def _join(parts: dict[str, Runs], dt: float | None, parameter: float | None) -> 
             part.u.shape[2:] == first.u.shape[2:] and all(map(_same_axis, part.grid, first.grid)),
             f"The grid or the fields of {place} differ from those of {first_place} (states of "
             f"shape {part.u.shape[2:]} and {first.u.shape[2:]}). Choose matching data with "
-            "system.path, or name the axes with system.axes.",
+            "`System.path`, or name the axes with `System.axes`.",
         )
     grid = [
         np.linspace(0, 1, size) if axis is None else axis
         for axis, size in zip(first.grid, first.u.shape[3:], strict=True)
     ]
+    if first.grid[0] is None and len(grid) == 1 and _spaceless(first.u):
+        grid, first.grid = [], ()
+        for part in parts.values():
+            part.u = part.u.reshape(*part.u.shape[:2], -1)
     first.warnings += [
-        f"The data has no {name}: taking an even grid on [0, 1]. system.variables.{name} names one."
+        f"No {name} is given: taking an even grid on [0, 1]; `System.variables.{name}` names one."
         for name, axis in zip("xy", first.grid, strict=False)
         if axis is None
     ]
@@ -112,15 +116,22 @@ def _join(parts: dict[str, Runs], dt: float | None, parameter: float | None) -> 
         for place, part in parts.items()
         for step in part.steps
     ]
+    even = all(step.even for step in steps)
     data = Trajectories.from_arrays(
         [np.ascontiguousarray(run, float) for part in parts.values() for run in part.u],
-        grid[0],
-        common_step(steps, dt),
+        grid[0] if grid else None,
+        common_step(steps, dt) if even else dt,
         _parameter(parts, parameter),
         y=grid[1] if len(grid) > 1 else None,
+        t=None if even else [row for part in parts.values() for row in part.times],
         test=first.test,
     )
     return data if first.origin is None else replace(data, origin=torch.from_numpy(first.origin))
+
+
+def _spaceless(u: np.ndarray) -> bool:
+    """Whether neighbouring columns are too unlike to be points in space."""
+    return u.shape[1] > u.shape[-1] and bool(np.diff(u[0]).var(0).sum() > u[0].var(0).sum())
 
 
 def _same_axis(a: np.ndarray | None, b: np.ndarray | None) -> bool:
@@ -132,7 +143,7 @@ def _same_axis(a: np.ndarray | None, b: np.ndarray | None) -> bool:
 def _parameter(parts: dict[str, Runs], given: float | None) -> np.ndarray | float | None:
     require(
         given is None or isinstance(given, int | float | np.number),
-        f"system.parameter must be a number, not {given}.",
+        f"`System.parameter` must be a number, not {given}.",
     )
     found = [part.parameter for part in parts.values() if part.parameter is not None]
     if not found:
@@ -141,12 +152,12 @@ def _parameter(parts: dict[str, Runs], given: float | None) -> np.ndarray | floa
         require(
             part.parameter is not None and part.parameter.shape[1] == found[0].shape[1],
             f"{place} lacks a parameter that the rest of the data has. Choose matching data with "
-            "system.path, or name the variable with system.variables.parameter.",
+            "`System.path`, or name the variable with `System.variables.parameter`.",
         )
     values = np.concatenate(found)
     require(
         given is None or np.allclose(values, given, rtol=1e-6, atol=0),
-        f"system.parameter={given} contradicts the data's own, from {values.min():g} to "
-        f"{values.max():g}. Leave it out, or set system.variables.parameter=none.",
+        f"`System.parameter={given}` contradicts the data's own, from {values.min():g} to "
+        f"{values.max():g}. Leave it out, or set `System.variables.parameter=none`.",
     )
     return values

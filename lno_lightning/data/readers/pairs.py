@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lno_lightning.data.readers.runs import Runs
-from lno_lightning.data.readers.steps import stated_step
 from lno_lightning.data.readers.variables import Naming, Variable
+from lno_lightning.data.steps import stated_step
 from lno_lightning.support.errors import require
 
 _TRAIN = ("utrain_branch", "vtrain_out", "ytrain_trunk")
@@ -24,7 +24,7 @@ class PairRecord:
         for name in names:
             require(
                 name in self.variables and not self.variables[name].defect,
-                f"The file holds snapshot pairs, but no numeric {name}; check system.path.",
+                f"The file holds snapshot pairs, but no numeric {name}; check `System.path`.",
             )
         self.size = 2 * sum(self.variables[name].size for name in names)
 
@@ -33,8 +33,10 @@ class PairRecord:
         return "u" not in naming.given and any(name.lower() in _TRAIN for name in variables)
 
     def read(self, axes: Sequence[str] | None, place: int, count: int) -> Runs:
-        require(count == 1, "Snapshot pairs are read one file at a time; name one in system.path.")
-        require(not axes, "Snapshot pairs have a fixed layout; leave system.axes out.")
+        require(
+            count == 1, "Snapshot pairs are read one file at a time; name one in `System.path`."
+        )
+        require(not axes, "Snapshot pairs have a fixed layout; leave `System.axes` out.")
         inputs, outputs, grids = (
             [self.variables[name].read() for name in names]
             for names in zip(*self.parts, strict=True)
@@ -47,7 +49,7 @@ class PairRecord:
                 and len(before) == len(inputs[0]) >= len(x)
                 and np.array_equal(grid.ravel(), x),
                 f"Inputs of shape {before.shape} and outputs of shape {after.shape} are not "
-                f"columns on one grid of {len(x)} points; check system.path.",
+                f"columns on one grid of {len(x)} points; check `System.path`.",
             )
         before, after = np.hstack(inputs).T, np.hstack(outputs).T
         state, parameter = before[:, : len(x)], before[:, len(x) :]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lno_lightning.data.readers.axes import AXES, given_order, infer_order, smoother_than_time
-from lno_lightning.data.readers.steps import Step, sampled_step, stated_step
 from lno_lightning.data.readers.variables import LABELS, NAMES, Naming, Variable, listed, role_of
+from lno_lightning.data.steps import Step, sampled_step, stated_step
 from lno_lightning.support.errors import require
 
 _AXIS_OF = {"x": "x", "y": "y", "t": "time", "parameter": "trajectory"}
@@ -25,6 +25,7 @@ class Runs:
     warnings: list[str] = field(default_factory=list)
     test: np.ndarray | None = None
     origin: np.ndarray | None = None
+    times: np.ndarray | None = None
 
 
 class Record:
@@ -45,12 +46,12 @@ class Record:
         for role, name in [*(("u", name) for name in self.fields), *self.roles.items()]:
             require(
                 not variables[name].defect,
-                f"{name} {variables[name].defect}. system.variables.{role} names another variable"
+                f"{name} {variables[name].defect}. `System.variables.{role}` names another variable"
                 + ("." if role == "u" else ", or none."),
             )
         require(
             all(variables[name].shape == self.state.shape for name in self.fields),
-            f"The fields {listed(self.fields)} differ in shape; check system.variables.u.",
+            f"The fields {listed(self.fields)} differ in shape; check `System.variables.u`.",
         )
         self.size = sum(variables[name].size for name in (*self.fields, *self.roles.values()))
 
@@ -94,21 +95,18 @@ class Record:
         )
         fields = [order.arrange(self.variables[name].read()) for name in self.fields]
         u = fields[0] if len(fields) == 1 else np.concatenate(fields, AXES.index("field"))
-        require(
-            parameter is None or not 2 < parameter.shape[1] == u.shape[1],
-            "The parameter changes in time, but must be one value a trajectory; name another with "
-            "system.variables.parameter.",
-        )
+        if parameter is not None and 2 < parameter.shape[1] == u.shape[1]:
+            parameter = parameter[..., None]
         warnings = self._left_out(u.shape)
         if order.assumed and (rival := smoother_than_time(fields[0])):
             doubt = (
                 f"Read as {order}, the state changes less from {rival} to {rival} than from one "
-                "time to the next, so the axes are ambiguous. Name them with system.axes."
+                "time to the next, so the axes are ambiguous. Name them with `System.axes`."
             )
             require("x" in sizes and order.axes[0] == "trajectory", doubt)
             warnings.append(doubt)
         if order.assumed and "x" not in sizes:
-            warnings.append(f"Taking the axes as {order}; system.axes names another order.")
+            warnings.append(f"Taking the axes as {order}; `System.axes` names another order.")
 
         steps = [sampled_step(row, self.roles["t"]) for row in values.get("t", ())]
         if "dt" in values:
@@ -118,10 +116,13 @@ class Record:
         return Runs(
             u if plane else u[..., 0],
             tuple(values.get(role) for role in ("xy" if plane else "x")),
-            None if parameter is None else np.broadcast_to(parameter, (len(u), parameter.shape[1])),
+            None
+            if parameter is None
+            else np.broadcast_to(parameter, (len(u), *parameter.shape[1:])),
             ", ".join(f"{role} from '{name}'" for role, name in names.items()) + f", axes {order}",
             [step for step in steps if step],
             warnings,
+            times=np.broadcast_to(values["t"], u.shape[:2]) if "t" in values else None,
         )
 
     def _named_axes(self) -> dict[int, str]:
@@ -146,7 +147,7 @@ class Record:
         require(
             len(varying) == 1,
             f"{self.roles[role]} has shape {values.shape}, and is neither a vector of coordinates "
-            f"nor a mesh of one; name the grid with system.variables.{role}, or none.",
+            f"nor a mesh of one; name the grid with `System.variables.{role}`, or none.",
         )
         if self.state.shape[-values.ndim :] == values.shape:
             known.setdefault(len(self.state.shape) - values.ndim + varying[0], role)
@@ -166,15 +167,15 @@ class Record:
         require(
             not names or "x" in self.roles or self.naming.absent("x"),
             f"No variable is named x, but {listed(names)} could be the grid. Set "
-            "system.variables.x to its name, or to none for an even grid on [0, 1].",
+            "`System.variables.x` to its name, or to none for an even grid on [0, 1].",
         )
         warnings = []
         if names := [n for n, v in unused.items() if v.shape == self.state.shape]:
-            warnings.append(f"Not using {listed(names)}; system.variables.u lists the fields.")
+            warnings.append(f"Not using {listed(names)}; `System.variables.u` lists the fields.")
         names = [n for n, v in unused.items() if v.size == trajectories and not v.attribute]
         if names and "parameter" not in self.roles:
             warnings.append(
-                f"Not using {listed(names)}; system.variables.parameter names the parameter."
+                f"Not using {listed(names)}; `System.variables.parameter` names the parameter."
             )
         return warnings
 
@@ -192,4 +193,5 @@ def _time_rows(values: np.ndarray) -> np.ndarray:
     values = np.atleast_1d(values.squeeze())
     if len(varying := _varying(values)) == 1:
         values = np.moveaxis(values, varying[0], -1)
-    return np.unique(values.reshape(-1, values.shape[-1]), axis=0)
+    rows = values.reshape(-1, values.shape[-1])
+    return rows[:1] if (rows == rows[0]).all() else rows

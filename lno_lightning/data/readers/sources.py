@@ -44,12 +44,12 @@ def find_files(path: str | Path) -> list[Path]:
             pattern = str(path.relative_to(root))
             matches = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
             found = [root / name for name in matches]
-            require(found, f"No such file, seen from {Path.cwd()}; check system.path.")
+            require(found, f"No such file, seen from {Path.cwd()}; check `System.path`.")
         found = [file for file in found if file.is_file() and not file.name.startswith((".", "~$"))]
     for suffixes in _SUFFIXES:
         if files := [file for file in found if file.suffix.lower() in suffixes]:
             return sorted(files, key=natural)
-    raise InputError(f"{path} holds no {', '.join(_SUFFIXES[0])} file; check system.path.")
+    raise InputError(f"{path} holds no {', '.join(_SUFFIXES[0])} file; check `System.path`.")
 
 
 @contextmanager
@@ -68,11 +68,11 @@ def _parsing() -> Iterator[None]:
     except (InputError, PermissionError):
         raise
     except MemoryError as error:
-        raise InputError("Memory ran out; point system.path at less data.") from error
+        raise InputError("Memory ran out; point `System.path` at less data.") from error
     except Exception as error:  # each library fails in many ways of its own
         raise InputError(
             f"The file is truncated or damaged ({error}). Save or copy it again, or check "
-            "system.path."
+            "`System.path`."
         ) from error
 
 
@@ -81,7 +81,7 @@ def open_file(path: Path, naming: Naming, reserve: formats.Reserve) -> dict[str,
     with _parsing():
         with path.open("rb") as stream:
             start = stream.read(16)
-        require(start, "The file is empty; check system.path.")
+        require(start, "The file is empty; check `System.path`.")
         reader = next((r for mark, r in _SIGNATURES.items() if start.startswith(mark)), None)
         if path.suffix.lower() in (".csv", ".tsv") and reader is formats.read_mat:
             reader = None  # a title that opens with the word
@@ -91,7 +91,7 @@ def open_file(path: Path, naming: Naming, reserve: formats.Reserve) -> dict[str,
             require(
                 path.suffix.lower() not in _BINARY and not start.startswith(b"\x80"),
                 "The file is truncated, damaged or of another format (pickles are never read). "
-                "Point system.path at .npz, .npy, .mat, HDF5, NetCDF or CSV data.",
+                "Point `System.path` at .npz, .npy, .mat, HDF5, NetCDF or CSV data.",
             )
             reserve(12 * path.stat().st_size)  # each cell passes through a Python string
             listing = list(read_table(path, naming, reserve))

@@ -77,7 +77,7 @@ def _with_header(sheet: Sheet, naming: Naming) -> Sheet:
     require(
         not (has_grid and rising[1]),
         "The first row may be the grid or a state. Add a column of times headed t, or set "
-        "system.variables.x=none if the row is a state.",
+        "`System.variables.x=none` if the row is a state.",
     )
     steps = np.diff(values[int(has_grid) :, 0])
     has_times = bool(np.isnan(values[0, 0]) and has_grid) or (
@@ -89,7 +89,9 @@ def _with_header(sheet: Sheet, naming: Naming) -> Sheet:
     if has_times:
         header[0] = "t" if header[0] else ""
     if header[0] == "t":
-        log.warning("Taking the unnamed first column as t; system.variables.t=none says otherwise.")
+        log.warning(
+            "Taking the unnamed first column as t; `System.variables.t=none` says otherwise."
+        )
     start = int(has_grid)
     columns = [column[start:] for column in sheet.columns]
     return replace(sheet, header=header, columns=columns, lines=sheet.lines[start:])
@@ -143,7 +145,7 @@ def _cells(
         raise InputError(
             f"Line {sheet.lines[again[0]]} repeats the {' and '.join(keys)} of an earlier row. "
             "Tell trajectories apart with a column named trajectory, give each field a column of "
-            "its own, or name a column with system.variables.y or system.variables.parameter."
+            "its own, or name a column with `System.variables.y` or `System.variables.parameter`."
         )
     return index
 
@@ -170,7 +172,7 @@ def _long(
     require(
         clock and x,
         f"The columns are {listed(sheet.header)}. Name those of the time and the position with "
-        "system.variables.t and system.variables.x, or put the grid in the header.",
+        "`System.variables.t` and `System.variables.x`, or put the grid in the header.",
     )
     y = [name for name in naming.find("y", columns) if np.ptp(columns[name]) != 0]
     keys = {name: columns.pop(name) for name in (*clock, *x, *y)}
@@ -186,7 +188,7 @@ def _long(
             len(rows) == cells or (sheet.ends_in_newline and len(rows) > cells / 2),
             f"The trajectory from line {sheet.lines[rows[0]]} has {len(rows)} rows for {shape[0]} "
             f"times of {cells // shape[0]} points: the file is truncated, or its snapshots do not "
-            "share one grid. Check system.path and system.variables.x.",
+            "share one grid. Check `System.path` and `System.variables.x`.",
         )
         yield f"{number}/{clock[0]}", Variable.of(axes[0])
         for name, column in columns.items():
@@ -230,7 +232,7 @@ def _wide(
         require(
             name in (*key, *constants) or role_of(name, LABELS) or role_of(name) == "t",
             f"The column {name} is no grid point, and changes within a trajectory. Name it with "
-            "system.variables.t or system.variables.parameter, head it trajectory, or delete it.",
+            "`System.variables.t` or `System.variables.parameter`, or delete it.",
         )
     for number, rows in enumerate(groups):
         for name in key:

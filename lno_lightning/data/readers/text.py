@@ -78,7 +78,7 @@ def read_sheet(path: Path) -> Sheet:
     numbered = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
     rows = {line: row for line, row in numbered if any(row)}
     body = [n for n, row in rows.items() if not row[0].startswith(("#", "%"))]
-    require(body, "The file holds no table; check system.path.")
+    require(body, "The file holds no table; check `System.path`.")
     width = Counter(_filled(rows[n]) for n in body[-200:]).most_common(1)[0][0]
     body = body[_start([rows[n] for n in body], width) :]
     top = _header_line(rows, body, width)
@@ -86,7 +86,7 @@ def read_sheet(path: Path) -> Sheet:
     if header and header[0].startswith(("#", "%")):
         header[:1] = [name] if (name := header[0].lstrip("#% ")) or len(header) <= width else []
     body = [n for n in body if n != top and rows[n] != header]  # joined files repeat it
-    require(body, "The file holds no rows of numbers; check system.path.")
+    require(body, "The file holds no rows of numbers; check `System.path`.")
 
     width = max(_filled(header), *(_filled(rows[n]) for n in body[:1]))
     for n in body:
@@ -94,7 +94,7 @@ def read_sheet(path: Path) -> Sheet:
             raise InputError(
                 f"Line {n} has {len(rows[n])} cells, but the table has {len(header) or width} "
                 "columns: the file is truncated or its rows are uneven. Save it again, or check "
-                "system.path."
+                "`System.path`."
             )
     columns = list(zip(*(rows[n][:width] for n in body), strict=True))
     kept = [i for i in range(width) if any(columns[i]) or (header and header[i])]
@@ -112,7 +112,7 @@ def _start(rows: list[list[str]], width: int) -> int:
     """The first row that is mostly numbers, not counting a title above a header with t or x."""
     numeric = (i for i, row in enumerate(rows) if _is_data(row, width))
     if (first := next(numeric, None)) is None:
-        raise InputError("The file holds no rows of numbers; check system.path.")
+        raise InputError("The file holds no rows of numbers; check `System.path`.")
     for i, row in enumerate(rows[first : first + 20], first):
         if not any(map(_is_word, row)):
             break
@@ -149,7 +149,7 @@ def _decode(raw: bytes) -> str:
     text = text.removesuffix("\x1a")
     require(
         "\0" not in text,
-        "The file is damaged, or is not .npz, .npy, .mat, HDF5, NetCDF or CSV; check system.path.",
+        "The file is damaged, or of a format that is not read; check `System.path`.",
     )
     return text
 

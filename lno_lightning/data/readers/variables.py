@@ -91,8 +91,8 @@ class Naming:
             if names
         }
         for role, names in self.given.items():
-            require(role in NAMES, f"system.variables takes {', '.join(NAMES)}, not {role}.")
-            require(role == "u" or len(names) == 1, f"system.variables.{role} takes one name.")
+            require(role in NAMES, f"`System.variables` takes {', '.join(NAMES)}, not {role}.")
+            require(role == "u" or len(names) == 1, f"`System.variables.{role}` takes one name.")
 
     def absent(self, role: str) -> bool:
         return [name.lower() for name in self.given.get(role, [])] == [ABSENT]
@@ -119,7 +119,7 @@ class Naming:
         found = [name for name in found if distance(name) == min(map(distance, found))]
         if len(found) > 1:
             raise InputError(
-                f"Any of {listed(found)} could be {role}; choose with system.variables.{role}."
+                f"Any of {listed(found)} could be {role}; choose with `System.variables.{role}`."
             )
         return found
 
@@ -135,7 +135,7 @@ class Naming:
             contents = listed([f"{name} {v.shape}" for name, v in variables.items()])
             raise InputError(
                 f"Cannot tell which variable is the state; the file holds {contents or 'none'}. "
-                "Name it with system.variables.u, or give a list of names, one a field."
+                "Name it with `System.variables.u`, or give a list of names, one a field."
             )
         if plain(_leaf(found[0])) == "u":
             alike = (n for n, v in variables.items() if v.shape == variables[found[0]].shape)
@@ -160,6 +160,6 @@ def _named(wanted: str, names: list[str], role: str) -> str:
     )
     require(
         len(found) == 1,
-        f"system.variables.{role}={wanted} must name exactly one of: {listed(names)}.",
+        f"`System.variables.{role}={wanted}` must name exactly one of: {listed(names)}.",
     )
     return found[0]

@@ -59,7 +59,8 @@ class Refinement:
         states, parameter, weights = _targets(model)
         rows = draws.rng.choice(len(weights), self.runs, p=weights / weights.sum())
         size = self.radius * 30 ** -draws.uniform(self.runs, 1)
-        nudges = (size * _directions(model, self.runs, draws)).unflatten(1, model.layout.shape)
+        known = (model.coverage.landmarks / model.coverage.scale).flatten(1)
+        nudges = (size * directions(known, self.runs, draws)).unflatten(1, model.layout.shape)
         low, high = model.bounds()
         values = size.new_tensor(parameter[rows, None])
         values = values + (high - low) / 2 * size * draws.normal(self.runs, 1)
@@ -118,13 +119,12 @@ def _errors(branch: Branch) -> np.ndarray:
     return branch.rate_uncertainty[:, :3].max(1).clip(1e-300, 1e100)
 
 
-def _directions(model: Model, count: int, draws: Draws) -> Tensor:
-    """Changes of RMS 1 along the data's own modes, which meet the boundary conditions.
+def directions(states: Tensor, count: int, draws: Draws) -> Tensor:
+    """Changes of RMS 1 along the modes of flat `states`, which meet the boundary conditions.
 
     Weak modes are raised to the square root of their share, so that their rates can be seen.
     """
-    landmarks = (model.coverage.landmarks / model.coverage.scale).flatten(1)
-    _, values, modes = torch.linalg.svd(landmarks - landmarks.mean(0), full_matrices=False)
+    _, values, modes = torch.linalg.svd(states - states.mean(0), full_matrices=False)
     shares = values / values[0]
     weights = torch.minimum(shares.sqrt(), 30 * shares)
     return (

@@ -13,6 +13,8 @@ defaults:
 seed: 0
 checkpoint: null  # a model.ckpt to analyse, with no refit
 resume: null  # a resume.ckpt from which gradient training goes on
+outside_classes: true  # false refuses a checkpoint that needs any class but the package's own
+page: true  # write report.html; a large sweep may do without
 metric: fit/test_mse  # what a job returns to a sweeper
 cache_dir: .cache  # for simulated data; null turns the cache off
 

@@ -9,18 +9,19 @@ from typing import NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from lno_lightning.app import process
+from lno_lightning.app.arguments import anchor_paths, quoted
+from lno_lightning.app.stopping import Stopped, signals
 from lno_lightning.app.wording import as_override
-from lno_lightning.support import wording
+from lno_lightning.support import sources, wording
 from lno_lightning.support.errors import InputError, LnoError
 
 _PACKAGE = Path(__file__).resolve().parent
-_PATHS = ("system.path", "checkpoint", "resume", "cache_dir", "hydra.run.dir")
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
@@ -34,15 +35,25 @@ def _run_group() -> str:
 @hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")
 def main(config: DictConfig) -> float | None:
     """Run one job, and return its `metric` for a sweeper to optimise."""
-    from lno_lightning.app.job import Job  # takes seconds, which --help and a typo are spared
+    return _job(config)  # by name, since a launcher pickles this function with its globals
 
-    wording.speller.set(as_override)
+
+def _job(config: DictConfig) -> float | None:
     launch = HydraConfig.get()
+    _prepare(launch.runtime.cwd)
     OmegaConf.register_new_resolver("run_group", _run_group, replace=True)
-    if launch.runtime.cwd not in sys.path:  # where a user's own `_target_` lives
-        sys.path.append(launch.runtime.cwd)
     try:
-        return Job(config, Path(launch.runtime.output_dir), list(launch.overrides.task)).run()
+        with signals.caught():
+            with process.importing():  # takes seconds, which --help and a typo are spared
+                from lno_lightning.app.job import Job
+            signals.check()
+            if launch.job.chdir:
+                anchor_paths(config, Path(launch.runtime.cwd))
+            return Job(config, Path(launch.runtime.output_dir), list(launch.overrides.task)).run()
+    except Stopped as stopped:
+        if int(os.environ.get("LOCAL_RANK", 0)):  # a failure here would get rank zero killed
+            return None
+        _stop(stopped)
     except Exception as error:
         if (known := _known(error)) is None:
             raise
@@ -56,20 +67,43 @@ def run() -> None:
     """`main`, with failures that a user can act on printed as one message."""
     arguments = sys.argv[1:]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra passes errors on
+    _prepare(str(Path.cwd()))
     try:
-        if arguments[:1] == ["table"]:
-            _table(arguments[1:])
-        else:
-            sweep = bool({"-m", "--multirun"} & set(arguments))
-            sys.argv[1:] = [_quoted(argument, sweep) for argument in arguments]
-            main()
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        sys.exit(130)
+        with signals.caught():
+            if arguments[:1] == ["table"]:
+                _table(arguments[1:])
+            else:
+                _launch(arguments)
+    except KeyboardInterrupt as error:
+        _stop(error if isinstance(error, Stopped) else Stopped())
     except Exception as error:
         if (known := _known(error)) is None:
             raise
         _fail(known)
+
+
+def _prepare(working_folder: str) -> None:
+    """A launcher's workers come here without passing through `run`."""
+    process.print_anything()
+    wording.speller.set(as_override)
+    sources.put_installed_first()
+    sources.working_folder.set(working_folder)  # where a user's own `_target_` lives
+
+
+def _launch(arguments: list[str]) -> None:
+    sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    sys.argv[1:] = [quoted(argument, sweep) for argument in arguments]
+    launched = any(argument.startswith("hydra/launcher=") for argument in arguments)
+    if launched and Path.cwd().resolve() != _PACKAGE.parent:
+        os.environ["PYTHONSAFEPATH"] = "1"  # `python -m` would put the working folder first
+    with process.lazy_help_allowed():
+        main()
+
+
+def _stop(stopped: Stopped) -> NoReturn:
+    print(stopped, file=sys.stderr)
+    signals.requeue()
+    sys.exit(stopped.exit_code)
 
 
 def _fail(error: LnoError) -> NoReturn:
@@ -91,6 +125,8 @@ def _known(error: BaseException) -> LnoError | None:
     if isinstance(error, HydraException | OmegaConfBaseException):
         message = str(error).split("\nConfig search path")[0].split("\nTo append")[0].strip()
         return InputError(f"{message}\n{_hint(message, error.__cause__)}")
+    if type(error).__module__.startswith("submitit."):
+        return LnoError(f"A submitted job did not finish. {error}")
     return None
 
 
@@ -106,18 +142,3 @@ def _hint(message: str, cause: BaseException | None) -> str:
         ):
             return f"Did you mean {name}?"
     return "See --help for the choices, and --cfg job for every setting."
-
-
-def _quoted(argument: str, sweep: bool) -> str:
-    """Hydra's grammar rejects or reinterprets accents, brackets and commas in a bare path."""
-    key, equals, value = argument.partition("=")
-    if not equals or key.startswith("-") or value.startswith(("[", "{", "'", '"')):
-        return argument
-    quoted = "{}='{}'".format(key, value.replace("'", r"\'"))
-    if key in _PATHS and value != "null" and not sweep:
-        return quoted
-    try:
-        OverridesParser.create().parse_override(argument)
-    except HydraException:
-        return quoted
-    return argument

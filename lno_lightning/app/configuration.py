@@ -7,13 +7,18 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from lno_lightning.app.folder import texts
+from lno_lightning.support import sources
 from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import InputError, require
 
 
 def build(node: DictConfig, name: str, **extra: Any) -> Any:
     """The object that the config's entry `name` describes."""
-    check_types(OmegaConf.to_container(node, resolve=True, throw_on_missing=True), name)
+    settings = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+    for target in texts(settings, "_target_"):
+        sources.reach(target)
+    check_types(settings, name)
     try:
         return instantiate(node, _convert_="all", **extra)
     except InstantiationException as error:

@@ -3,11 +3,12 @@
 import logging
 import math
 import re
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
+from signal import SIGINT
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
@@ -16,7 +17,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
 from lno_lightning.analysis.tasks import Evaluate
+from lno_lightning.app import hardware
 from lno_lightning.app.configuration import build
+from lno_lightning.app.folder import RunFolder, texts
+from lno_lightning.app.resuming import OwnSignals, Resumable, resume_file
+from lno_lightning.app.stopping import Stopped, signals
 from lno_lightning.data.splits import Splits, split
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.model.model import Model, load
@@ -25,6 +30,7 @@ from lno_lightning.operators.randonet import RandONet
 from lno_lightning.reporting import dashboard
 from lno_lightning.reporting.callback import Report
 from lno_lightning.reporting.results import read_results, summary, write_results
+from lno_lightning.support import files
 from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import ConvergenceError, InputError, LnoError, require
 from lno_lightning.systems.base import System
@@ -40,6 +46,8 @@ _TYPES = {
     "seed": int,
     "checkpoint": str | None,
     "resume": str | None,
+    "outside_classes": bool,
+    "page": bool,
     "metric": str,
     "cache_dir": str | None,
 }
@@ -62,34 +70,43 @@ class Job:
         self.task, self.refinement = build(config.task, "task"), build(config.refine, "refine")
         self.logger: Logger | None = None
         self.model: Model | None = None
+        self.files = RunFolder(folder)
         with quiet_lightning():
+            self.environment = hardware.environment(config.trainer)
             self._trainer([])
 
     def run(self) -> float | None:
-        """Returns the config's `metric`, on rank zero."""
-        package, failed = logging.getLogger("lno_lightning"), True
+        """Returns the config's `metric`, on rank zero. A signal ends it in `Stopped`."""
+        package = logging.getLogger("lno_lightning")
         package.setLevel(logging.INFO if _first() else logging.ERROR)
-        try:
-            with quiet_lightning():
-                seed_everything(self.config.seed, verbose=False)
-                self._open_logger()
-                if self.config.checkpoint:
-                    self._analyse_checkpoint()
-                else:
-                    self._fit_and_analyse()
-            if self.task.findings.interrupted:
-                raise KeyboardInterrupt
-            if (run := self.task.findings.simulation) and run.failure:
-                raise ConvergenceError(run.failure)
-            failed = False
-        except LnoError as error:
-            self._record(error)
-            raise
-        finally:
-            package.setLevel(logging.NOTSET)
-            if self.logger is not None and _first():
-                dashboard.close(self.logger, self.folder / "model.ckpt", failed)
+        with signals.caught(), files.recording():
+            try:
+                self._work()
+            except BaseException as error:
+                failure = self._explained(error)
+                self._close(failure)
+                if failure is error:
+                    raise
+                raise failure from error
+            else:
+                self._close(None)
+            finally:
+                package.setLevel(logging.NOTSET)
         return self._metric() if _first() else None
+
+    def _work(self) -> None:
+        with quiet_lightning():
+            seed_everything(self.config.seed, verbose=False)
+            self._open_logger()
+            if self.config.checkpoint:
+                self._analyse_checkpoint()
+            else:
+                self._fit_and_analyse()
+        signals.check()
+        if self.task.findings.interrupted:
+            raise KeyboardInterrupt
+        if (run := self.task.findings.simulation) and run.failure:
+            raise ConvergenceError(run.failure)
 
     def _fit_and_analyse(self) -> None:
         config, refinement = self.config, self.refinement
@@ -102,19 +119,18 @@ class Job:
                 "resume= continues gradient training, with refine.rounds=0. To analyse a model, "
                 "use checkpoint=.",
             )
-            require(
-                Path(config.resume).is_file(), f"There is no file {config.resume}. Check resume=."
-            )
+            resume_file(config.resume)
 
         def train(model: Model, splits: Splits, last: bool) -> None:
             module, callbacks = training(model, splits, config.seed), self._callbacks(last)
-            if descends:
-                log.info("After an interrupt, add resume=%s to go on.", self.folder / "resume.ckpt")
-                callbacks.append(
-                    ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
-                )
+            start = None
+            if descends and not refinement.rounds:
+                resumable = Resumable(self.folder, self.header["overrides"])
+                start = resumable.start(config.resume)
+                periodic = ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
+                callbacks += [resumable, periodic]
             pairs, trainer = PairData(splits, module.batch_size), self._trainer(callbacks, descends)
-            trainer.fit(module, pairs, ckpt_path=config.resume, weights_only=True)
+            trainer.fit(module, pairs, ckpt_path=start, weights_only=True)
 
         fit_model(
             self._data(system),
@@ -135,7 +151,10 @@ class Job:
 
     def _accept(self, model: Model) -> None:
         self.task.check(model)
+        signals.check()
         self.model = model
+        if _first():
+            self.files.begin()
 
     def _analyse_checkpoint(self) -> None:
         """The checkpoint knows its system. Naming one adds its simulator and its test data."""
@@ -150,7 +169,11 @@ class Job:
         )
         if ignored := sorted(name for name in self.given if name.startswith(groups)):
             log.warning("With checkpoint=, these have no effect: %s.", ", ".join(ignored))
-        model, splits = load(self.config.checkpoint), None
+        model = load(
+            self.config.checkpoint,
+            **({} if self.config.outside_classes else {"outside_classes": False}),
+        )
+        splits = None
         if "system" in self.given:
             system = model.operator.sampled(build(self.config.system, "system"))
             if isinstance(self.task, Evaluate):
@@ -177,15 +200,19 @@ class Job:
         return data
 
     def _callbacks(self, analyse: bool) -> list[Callback]:
-        analysis = [self.task, Report(self.task, self.folder, self.header)] if analyse else []
-        return [SaveModel(self.folder / "model.ckpt"), *analysis]
+        report = Report(self.task, self.folder, self.header, page=self.config.page)
+        saving = SaveModel(self.folder / "model.ckpt")
+        return [saving, OwnSignals(), *([self.task, report] if analyse else [])]
 
     def _trainer(self, callbacks: list[Callback], descends: bool = False) -> Trainer:
-        options: dict[str, Any] = {"enable_checkpointing": descends}
+        options: dict[str, Any] = {
+            "enable_checkpointing": any(isinstance(x, ModelCheckpoint) for x in callbacks),
+            "accelerator": hardware.accelerator(self.config.trainer.accelerator, descends),
+        }
         if not descends:  # the fit and the analysis draw their own bars
             options["enable_progress_bar"] = False
-        if self.config.trainer.accelerator == "auto":  # Apple's GPUs have no float64
-            options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        if self.environment is not None:
+            options["plugins"] = [copy(self.environment)]
         factory = build(self.config.trainer, "trainer", _partial_=True)
         try:
             return factory(callbacks=callbacks, logger=self.logger or False, **options)
@@ -198,11 +225,60 @@ class Job:
             settings: Any = OmegaConf.to_container(self.config, resolve=True)
             self.logger.log_hyperparams(settings)
 
-    def _record(self, error: LnoError) -> None:
-        """A job that fails after its fit has a results.json, with what it found and the reason."""
-        if _first() and self.model is not None and "test_mse" in self.model.fit:
-            header = {**self.header, "fit": self.model.fit, "error": str(error)}
-            write_results(self.folder, self.task.findings, header)
+    @property
+    def _fitted(self) -> bool:
+        return self.model is not None and "test_mse" in self.model.fit
+
+    def _explained(self, error: BaseException) -> BaseException:
+        if signals.received or isinstance(error, KeyboardInterrupt):
+            return Stopped(next(iter(signals.received), SIGINT), self._way_on())
+        if memory := hardware.out_of_memory(error):
+            return LnoError(f"{memory} ran out. {self._savings()}")
+        return error
+
+    def _way_on(self) -> str:
+        if self._fitted and (saved := self.files.fresh("model.ckpt") or self.config.checkpoint):
+            return (
+                f"What was found so far is in {self.folder}. To analyse the model again with no "
+                f"refit, use checkpoint={saved}"
+            )
+        if saved := self.files.fresh("resume.ckpt"):
+            return f"Training is saved. To go on, repeat the command with resume={saved}"
+        return "There was nothing to save yet. Repeat the command."
+
+    def _savings(self) -> str:
+        if self.model is None:
+            names = ["system.runs, or read fewer files"]
+        elif self._fitted:
+            names = ["task.solver.dense_limit", "task.solver.restart"]
+        else:
+            sizes = "training.batch_size", "operator.branch_width", "operator.rank"
+            chosen = [x for x in sizes if OmegaConf.select(self.config, x, default=0) != 0]
+            names = chosen or ["the operator's size"]
+        on_cpu = self.model is None or self.model.device.type == "cpu"
+        return f"Lower {' or '.join(names)}{'' if on_cpu else ', or set trainer.accelerator=cpu'}."
+
+    def _close(self, failure: BaseException | None) -> None:
+        """A job that ends early, but after its fit, records what it found and the reason."""
+        if not _first():
+            return
+        stopped = failure if isinstance(failure, Stopped) else None
+        try:
+            if self.model is not None and self._fitted and isinstance(failure, LnoError | Stopped):
+                reason = {"error": str(failure)} | ({"interrupted": True} if stopped else {})
+                header = {**self.header, "fit": self.model.fit, **reason}
+                write_results(self.folder, self.task.findings, header)
+            self.files.end(files.written(), texts(OmegaConf.to_container(self.config)))
+        finally:
+            if self.logger is not None:
+                model = self.folder / "model.ckpt"
+                dashboard.close(
+                    self.logger,
+                    model if self._fitted and model.is_file() else None,
+                    stopped.exit_code if stopped else int(failure is not None),
+                    stopped.cause if stopped else None,
+                    signals.requeued,
+                )
 
     def _metric(self) -> float:
         numbers = dict(summary(read_results(self.folder / "results.json")))

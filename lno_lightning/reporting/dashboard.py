@@ -1,17 +1,18 @@
 """What a run sends to its logger: numbers to any, and tables, figures and the model to wandb."""
 
-import netrc
+import inspect
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.reporting.results import summary
+from lno_lightning.support.files import written
 
 
 def wandb_logger(offline: bool | None = None, **options: Any) -> WandbLogger:
@@ -32,23 +33,58 @@ def publish(logger: Logger, findings: Findings, results: Mapping[str, Any], fold
         return
     import wandb
 
-    media: dict[str, Any] = {
-        f"figures/{path.stem}": wandb.Image(str(path)) for path in sorted(folder.glob("*.png"))
-    }
+    media: dict[str, Any] = {}
+    for path in written():  # the folder may also hold a user's files
+        if path.parent == folder and path.suffix == ".png":
+            media[f"figures/{path.stem}"] = wandb.Image(str(path))
+        elif path == folder / "report.html":
+            media["report"] = wandb.Html(path.read_text(encoding="utf-8"), inject=False)
+    limit = wandb.Table.MAX_ROWS  # it drops the rows beyond
     for name, (columns, rows) in _tables(findings).items():
-        media[f"tables/{name}"] = wandb.Table(columns=list(columns), data=rows)
-    logger.experiment.log(media)
+        for part, start in enumerate(range(0, len(rows), limit), 1):
+            table = wandb.Table(columns=list(columns), data=rows[start : start + limit])
+            media[f"tables/{name}_{part}" if start else f"tables/{name}"] = table
+    with _staging(logger.experiment):
+        logger.experiment.log(media)
 
 
-def close(logger: Logger, checkpoint: Path, failed: bool) -> None:
+def close(
+    logger: Logger,
+    checkpoint: Path | None,
+    exit_code: int,
+    stopped_by: str | None = None,
+    requeued: bool = False,
+) -> None:
     """End the wandb run, with the checkpoint if there is one, so that the next job gets its own."""
-    if isinstance(logger, WandbLogger) and logger.experiment.id is not None:
-        run = logger.experiment
-        try:
-            if checkpoint.is_file():
+    if not isinstance(logger, WandbLogger) or logger.experiment.id is None:
+        return
+    run = logger.experiment
+    try:
+        if stopped_by:
+            run.summary["stopped_by"] = stopped_by
+            run.tags = (*(run.tags or ()), "stopped")
+        if requeued:
+            run.mark_preempting()
+        if checkpoint is not None:
+            with _staging(run):
                 run.log_artifact(str(checkpoint), name=f"model-{run.id}", type="model")
-        finally:
-            run.finish(exit_code=int(failed))
+            if run.offline:  # artifacts are found by absolute paths, but a run's files move with it
+                run.save(shutil.copy(checkpoint, run.dir), base_path=run.dir, policy="end")
+    finally:
+        run.finish(exit_code=exit_code)
+
+
+@contextmanager
+def _staging(run: Any) -> Iterator[None]:
+    """Keep an offline run's artifacts in its own folder until the sync, and not in the home."""
+    if not run.offline or "WANDB_DATA_DIR" in os.environ:
+        yield
+        return
+    os.environ["WANDB_DATA_DIR"] = str(Path(run.dir).parent)
+    try:
+        yield
+    finally:
+        del os.environ["WANDB_DATA_DIR"]
 
 
 def _tables(findings: Findings) -> dict[str, tuple[tuple[str, ...], list[list[Any]]]]:
@@ -70,8 +106,10 @@ def _tables(findings: Findings) -> dict[str, tuple[tuple[str, ...], list[list[An
 
 
 def _has_key() -> bool:
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    with suppress(OSError, netrc.NetrcParseError):
-        if host in netrc.netrc(os.environ.get("NETRC")).hosts:
-            return True
-    return bool(os.environ.get("WANDB_API_KEY"))
+    """Only wandb knows where it keeps a key. Neither way of asking prompts for one."""
+    import wandb
+
+    client: Any = wandb  # which way there is depends on its version
+    if "prompt" in inspect.signature(client.login).parameters:
+        return bool(client.login(prompt=False, verify=False))
+    return bool(client.api.api_key)

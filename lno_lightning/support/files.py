@@ -4,10 +4,27 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
 from lno_lightning.support.errors import InputError
+
+_written: ContextVar[list[Path] | None] = ContextVar("written", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Keep a list, for `written`, of the files that the block writes."""
+    token = _written.set([])
+    try:
+        yield
+    finally:
+        _written.reset(token)
+
+
+def written() -> list[Path]:
+    return sorted(set(_written.get() or ()))
 
 
 @contextmanager
@@ -22,6 +39,8 @@ def atomic_write(path: str | Path) -> Iterator[BinaryIO]:
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
+        if (record := _written.get()) is not None:
+            record.append(path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from error
     finally:

@@ -40,10 +40,16 @@ class OperatorModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         device = self.trainer.strategy.root_device
+        if device.type == "mps":  # it has no float64, so only a network in training goes there
+            device = torch.device("cpu")
         self.model.to(device)
         if stage == "fit" and self.splits is not None:
             self.splits = self.splits.to(device)
             self.model.learn(self.splits, self.seed)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        """Row numbers belong with the data."""
+        return super().transfer_batch_to_device(batch, self.model.device, index)
 
     def conclude(self) -> None:
         """Called once the Trainer is done, before the model is saved."""

@@ -1,9 +1,12 @@
-"""Silencing Lightning's advice on things that this package does on purpose."""
+"""Silencing Lightning's advice on things that this package does on purpose, and its exits."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 _EXPECTED = (
     ".*does not have many workers",  # a batch is a list of row numbers
@@ -16,6 +19,9 @@ _EXPECTED = (
     ".*`isinstance\\(treespec, LeafSpec\\)` is deprecated",
     ".*`torch.jit.script` is deprecated",
     ".*The `srun` command is available on your system",
+    ".*You're resuming from a checkpoint that ended before the epoch ended",
+    ".*You have overridden `transfer_batch_to_device`",
+    ".*GPU available but not used",  # Apple's, which has no float64
 )
 
 
@@ -23,7 +29,7 @@ _EXPECTED = (
 def quiet_lightning() -> Iterator[None]:
     names = ("lightning", "lightning.pytorch", "lightning.fabric")
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _honest_exits():
         for message in _EXPECTED:
             warnings.filterwarnings("ignore", message)
         try:
@@ -33,3 +39,18 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in levels.items():
                 logger.setLevel(level)
+
+
+@contextmanager
+def _honest_exits() -> Iterator[None]:
+    """A Trainer turns Ctrl-C into exit status 1 and then ignores it, and SIGTERM into status 0."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise error.__context__ from None

@@ -69,6 +69,7 @@ class Layout:
             axis_units=tuple(self.axis_units),
             parameter_units=dict(zip(self.parameter_names, self.parameter_units, strict=False)),
             time_unit=self.time_unit,
+            boundary=self.boundary,
             nodes=None if self.nodes is None else self.nodes.numpy(force=True),
             mask=None if self.mask is None else self.mask.numpy(force=True),
         )

@@ -25,6 +25,7 @@ class Labels:
     axis_units: tuple[str, ...] = ()
     parameter_units: Mapping[str, str] = field(default_factory=dict)  # by the parameter's name
     time_unit: str = ""
+    boundary: str | None = None  # periodic or walls, where that is known
     nodes: NDArray[np.float64] | None = None  # (nodes, dimensions) of a mesh; `grid` numbers them
     mask: NDArray[np.bool_] | None = None  # over `grid`; results are NaN where it is false
 

@@ -16,6 +16,7 @@ operator:
   degree: -1
   focus: 0.0
   closing_fit: false
+  ensemble: 0
 training:
   optimizer: {lr: 1e-3}
   scheduler: null

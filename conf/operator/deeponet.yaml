@@ -13,3 +13,4 @@ operator:
   degree: 4
   focus: 1.0
   closing_fit: true
+  ensemble: 5

@@ -9,3 +9,5 @@ operator:
     _target_: null
   degree: 3
   focus: 1.0
+  closing_fit: true
+  ensemble: 5

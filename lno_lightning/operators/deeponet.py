@@ -1,21 +1,26 @@
 """DeepONet: a deep branch gives the coefficients of basis functions that a deep trunk learns."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 from lno_lightning.data.splits import Splits
-from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.operators.base import arguments
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import Regression
-from lno_lightning.operators.fitting.samples import Samples, copies_for
-from lno_lightning.operators.gradient import GradientOperator
+from lno_lightning.operators.gradient import ENSEMBLE, GradientOperator
 from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.support.errors import require
+
+
+def _tanh(x: Tensor) -> Tensor:
+    """On some CPUs torch's sigmoid is several times faster. Half precision would lose too much."""
+    fast = x.device.type == "cpu" and x.element_size() >= 4
+    return (2 * x).sigmoid_().mul(2).sub_(1) if fast else x.tanh()
 
 
 class Perceptron(nn.Module):
@@ -28,8 +33,19 @@ class Perceptron(nn.Module):
         self.last, self.dense = nn.Linear(width * (depth if dense else 1), outputs), dense
 
     def hidden(self, x: Tensor) -> Tensor:
-        levels = [x := layer(x).tanh() for layer in self.layers]
-        return torch.cat(levels, -1) if self.dense else x
+        return self._read([x := _tanh(layer(x)) for layer in self.layers])
+
+    def linearize_hidden(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        slopes = [1 - (x := _tanh(layer(x))).square() for layer in self.layers]
+
+        def tangent(dx: Tensor) -> Tensor:
+            pairs = zip(self.layers, slopes, strict=True)
+            return self._read([dx := linear(dx, layer.weight) * slope for layer, slope in pairs])
+
+        return tangent
+
+    def _read(self, levels: list[Tensor]) -> Tensor:
+        return torch.cat(levels, -1) if self.dense else levels[-1]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.last(self.hidden(x))
@@ -52,8 +68,16 @@ class BranchAndTrunk(nn.Module):
 
     def embed(self, z: Tensor, t: Tensor) -> Tensor:
         """A layer on (z, t, tz) has weights that move along a line as t varies: the homotopy."""
-        mixed = [(t[:, :, None] * z[:, None]).flatten(1)] if self.homotopy else []
-        return torch.cat([z, t, *mixed], 1)
+        return torch.cat([z, t, _outer(t, z)] if self.homotopy else [z, t], -1)
+
+    def linearize_hidden(self, z: Tensor, t: Tensor) -> Tangent:
+        inner = self.branch.linearize_hidden(self.embed(z, t))
+
+        def tangent(dz: Tensor, dt: Tensor) -> Tensor:
+            mixed = [_outer(dt, z) + _outer(t, dz)] if self.homotopy else []
+            return inner(torch.cat([dz, dt, *mixed], -1))
+
+        return tangent
 
     def basis(self) -> Tensor:
         """(functions, sensors). Each field has its own coefficients on them."""
@@ -61,12 +85,19 @@ class BranchAndTrunk(nn.Module):
         return values.T / values.shape[1] ** 0.5
 
     def forward(self, z: Tensor, t: Tensor) -> Tensor:
-        coefficients = self.branch(self.embed(z, t)).unflatten(1, (self.shape[0], -1))
-        return (coefficients @ self.basis()).unflatten(2, self.shape[1:])
+        return self.expand(self.branch(self.embed(z, t)), self.basis())
+
+    def expand(self, coefficients: Tensor, basis: Tensor) -> Tensor:
+        values = coefficients.unflatten(-1, (self.shape[0], -1)) @ basis
+        return values.reshape(*coefficients.shape[:-1], *self.shape)
+
+
+def _outer(t: Tensor, z: Tensor) -> Tensor:
+    return (t.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)
 
 
 class DeepONet(GradientOperator):
-    """docs/configuration.md explains each setting. It has no error estimate."""
+    """docs/configuration.md explains each setting."""
 
     def __init__(
         self,
@@ -80,6 +111,7 @@ class DeepONet(GradientOperator):
         degree: int = 4,
         focus: float = 1.0,
         closing_fit: bool = True,
+        ensemble: int = ENSEMBLE,
     ) -> None:
         super().__init__(**arguments(locals()))
         for name in ("branch_width", "trunk_width", "depth", "basis"):
@@ -95,11 +127,14 @@ class DeepONet(GradientOperator):
         inputs = rank + layout.parameters * (1 + rank * homotopy)
         outputs = settings["basis"] * layout.fields
         branch = Perceptron(inputs, settings["branch_width"], *shared, outputs, settings["dense"])
+        points = layout.points
+        if not points.shape[1]:  # with no space, the trunk gives constants
+            points = points.new_zeros(1, 1)
         trunk = Perceptron(
-            len(layout.grid), settings["trunk_width"], *shared, settings["basis"], settings["dense"]
+            points.shape[1], settings["trunk_width"], *shared, settings["basis"], settings["dense"]
         )
-        low, high = layout.points.aminmax(dim=0)
-        points = 2 * (layout.points - low) / (high - low).clamp_min(1e-300) - 1
+        low, high = points.aminmax(dim=0)
+        points = 2 * (points - low) / (high - low).clamp_min(1e-300) - 1
         return BranchAndTrunk(branch, trunk, points, layout.shape, homotopy)
 
     def describe(self) -> dict[str, float]:
@@ -108,9 +143,32 @@ class DeepONet(GradientOperator):
     def network_input(self, state: Tensor) -> Tensor:
         return self.coordinates.encode(state)
 
-    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+    def features(self, state: Tensor, parameter: Tensor) -> Tensor:
+        """The branch's hidden layers, so that the closing fit replaces its last one."""
+        return self._parts.branch.hidden(self._parts.embed(*self._inputs(state, parameter)))
+
+    def linearize_features(self, state: Tensor, parameter: Tensor) -> Tangent:
+        code, inner = (
+            self.coordinates,
+            self._parts.linearize_hidden(*self._inputs(state, parameter)),
+        )
+        return lambda du, dp: inner(code.project(du), dp * code.inverse_width)
+
+    def linearize_trained(self, state: Tensor, parameter: Tensor) -> Tangent:
+        code, network = self.coordinates, self._parts
+        hidden, basis = self.linearize_features(state, parameter), network.basis()
+        slopes = self.linear.jacobian(*self._inputs(state, parameter))
+
+        def tangent(du: Tensor, dp: Tensor) -> Tensor:
+            change = torch.cat([code.project(du), dp * code.inverse_width], -1)
+            remainder = network.expand(linear(hidden(du, dp), network.branch.last.weight), basis)
+            straight = code.expand((change.movedim(0, -2) @ slopes).movedim(-2, 0))
+            return straight + self.sizes.remainder * remainder
+
+        return tangent
+
+    def initialize(self, splits: Splits, seed: int) -> None:
         """The first layers start as a RandONet's would: local in space, and spread over it."""
-        super().fit(splits, symmetry, seed)
         code, network = self.coordinates, self._parts
         branch, trunk = (net.layers[0].state_dict() for net in (network.branch, network.trunk))
         draws, typical = Draws(code.mean, seed, 1), code.encode(splits.train.thinned(1000).before)
@@ -122,33 +180,8 @@ class DeepONet(GradientOperator):
         centres = 2 * draws.uniform(*trunk["weight"].shape) - 1
         trunk["bias"].copy_(-(trunk["weight"] * centres).sum(1))
 
-    def finish(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        """Solve for the branch's last layer and the linear part together, in float64."""
-        if not self.settings["closing_fit"]:
-            return
-        code, network, draws = self.coordinates, self._parts, Draws(self.coordinates.mean, seed, 2)
-        copies = max(copies_for(splits.train, symmetry), min(2, len(symmetry)))
-        samples = Samples.of(splits.train, code, symmetry, copies, draws)
-
-        def features(z: Tensor, t: Tensor) -> Tensor:
-            hidden = network.branch.hidden(network.embed(z, t))
-            return torch.cat([hidden, torch.ones_like(t[:, :1]), self.linear.features(z, t)], 1)
-
-        # Special points depend on the few slowest pairs, and the test error on the fast ones.
-        emphasis = samples.weights(self.settings["focus"] / 2, knee=0.03)
-        fit = Regression(features, samples, emphasis, draws)
-        level, last = fit.residual or 1e-5, network.branch.last
-        readout = fit.solve(1e-2 * level**2, 0.1 * level**2)[: last.in_features + 1]
-        shapes = (code.expand(readout) / self.sizes.remainder).flatten(2)
-        weights = (shapes @ torch.linalg.pinv(network.basis(), rtol=1e-8)).flatten(1)
-        last.weight.copy_(weights[:-1].T)
-        last.bias.copy_(weights[-1])
-        # The trunk spans those shapes only nearly; the linear part takes up what it can of that.
-        blocks = zip(samples.inputs.split(2048), samples.parameter.split(2048), strict=True)
-        learned = [code.project(self.sizes.remainder * network(z, t)) for z, t in blocks]
-        self.fit_linear(
-            replace(samples, targets=samples.targets - torch.cat(learned)), emphasis, draws
-        )
+    def _inputs(self, state: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor]:
+        return self.network_input(state), self.coordinates.encode_parameter(parameter)
 
     @property
     def _parts(self) -> BranchAndTrunk:

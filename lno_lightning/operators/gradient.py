@@ -1,6 +1,6 @@
 """Operators with a network that an optimiser trains, on top of a linear part in closed form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout, Pairs
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, jvp_tangent
 from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
 from lno_lightning.operators.base import Fitted, Operator
+from lno_lightning.operators.closing import Added, Closed, Closing, errors
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.regression import Regression
@@ -19,6 +21,11 @@ from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.support.classes import class_named, name_of
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.systems.base import System
+
+ENSEMBLE = 5
+# Training seldom gets below a hundredth of what the linear part leaves. Where random features
+# leave less than this share of it, more epochs would not change the closing fit.
+BEYOND_TRAINING = 3e-3
 
 
 class Sizes(Fitted):
@@ -32,16 +39,24 @@ class GradientOperator(Operator):
     """The next state is a linear fit, polynomial in the parameter, plus the network's output.
 
     Over a short step the linear part is nearly everything, so the network need only get the
-    remainder right to a few digits. Subclasses need the settings `degree` and `focus`. This copy
-    of the network is float64; training works on another.
+    remainder right to a few digits. Subclasses need the settings `degree` and `focus`, and may
+    have `closing_fit` and `ensemble`. This copy of the network is float64; training works on
+    another.
     """
 
     network: nn.Module
+    closing: Closing | None  # None with no closing fit and no ensemble, as in checkpoint format 1
+    brief_training = False  # whether that is enough; `fit` finds out
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         require(settings["degree"] >= -1, "`Operator.degree` must be at least -1.")
         require(settings["focus"] >= 0, "`Operator.focus` must not be negative.")
+        self.ensemble = settings.get("ensemble", ENSEMBLE)
+        require(
+            self.ensemble == 0 or self.ensemble >= 3,
+            "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
+        )
 
     def create_network(self) -> nn.Module:
         """Maps batches of `network_input` and of the scaled parameter to a state's shape."""
@@ -50,12 +65,34 @@ class GradientOperator(Operator):
     def network_input(self, state: Tensor) -> Tensor:
         return (state - self.coordinates.mean) / self.sizes.state
 
+    def features(self, state: Tensor, parameter: Tensor) -> Tensor:
+        """What the closing fit reads of the trained network, as (*batch, features)."""
+        return self.coordinates.project(self.trained_step(state, parameter) - state)
+
+    def linearize_features(self, state: Tensor, parameter: Tensor) -> Tangent:
+        step = self.linearize_trained(state, parameter)
+        return lambda du, dp: self.coordinates.project(step(du, dp) - du)
+
+    def linearize_trained(self, state: Tensor, parameter: Tensor) -> Tangent:
+        return jvp_tangent(Alone(self), state, parameter)
+
     def finish(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        """Called when the trained weights are in place."""
+        """Called when the trained weights are in place. A closing fit is kept only if it helps."""
+        if self.closing is None or not self.settings.get("closing_fit"):
+            return
+        unit, pairs = self.sizes.state, splits.validation
+        alone, random = errors([Alone(self), self.closing.random], pairs, unit)
+        self.closing.solve(self, splits, symmetry, seed)
+        (closed,) = errors([self], pairs, unit)
+        if alone < closed:
+            self.closing.mix = self.closing.mix[:0]
+        self.network_gain = random / max(min(alone, closed), 1e-300)
 
     def build(self, layout: Layout, system: System | None = None) -> None:
         super().build(layout, system)
         self.coordinates, self.linear, self.sizes = Coordinates(), Branch("concatenation"), Sizes()
+        self.closing = None
+        self.network_gain: float | None = None  # the error of random features alone, over its own
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         code = self.coordinates.fit(splits.train, symmetry, pod=self.settings.get("pod", True))
@@ -73,6 +110,23 @@ class GradientOperator(Operator):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             self.network = cast(self.create_network(), torch.float64).to(code.mean.device).eval()
+        self.initialize(splits, seed)
+        self._begin_closing(splits, symmetry, seed)
+
+    def initialize(self, splits: Splits, seed: int) -> None:
+        """Called on the new network, before the slow parts of the fit."""
+
+    def _begin_closing(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        closes = self.settings.get("closing_fit", False)
+        if not (closes or self.ensemble or len(symmetry) > 1):
+            return
+        closing = Closing(self.layout, self.ensemble).to(self.coordinates.mean.device)
+        closing.begin(splits, symmetry, seed)
+        self.closing = closing if closes or self.ensemble else None
+        # The members say nothing of how much better than them the network is, so none is claimed.
+        self.error_ratio.copy_(closing.random.error_ratio.clamp_min(1.0))
+        (left,) = errors([closing.random], splits.validation, self.sizes.remainder)
+        self.brief_training = closes and left < BEYOND_TRAINING
 
     def fit_linear(self, samples: Samples, weights: Tensor, draws: Draws) -> None:
         if self.settings["degree"] < 0:
@@ -85,6 +139,8 @@ class GradientOperator(Operator):
     def restore(self, state: Mapping[str, Tensor]) -> None:
         self.coordinates.modes = state["coordinates.modes"]  # its rank sizes the network
         self.network = cast(self.create_network(), torch.float64).eval()
+        if "closing.mix" in state:
+            self.closing = Closing(self.layout, self.ensemble)
         super().restore(state)
 
     def batch(self, pairs: Pairs, action: Action) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -95,7 +151,34 @@ class GradientOperator(Operator):
         weights = (2 / (1 + speed)) ** self.settings["focus"]
         return self.network_input(before), code.encode_parameter(pairs.parameter), target, weights
 
+    @property
+    def closed(self) -> Closed | None:
+        """The step after the closing fit, if there is one."""
+        if self.closing is None or not len(self.closing.mix):
+            return None
+        return Closed(self.closing.random, Added(self, self.closing))
+
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        return (self.closed or self.trained_step)(state, parameter)
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        if not self._plain:
+            return super().linearize(state, parameter)
+        closed = self.closed
+        return (closed.linearize if closed else self.linearize_trained)(state, parameter)
+
+    def members(self) -> Sequence[TimeStepper]:
+        return () if self.closing is None else self.closing.random.members()
+
+    def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
+        closed = self.closed
+        if closed is None or self.closing is None or not self._plain:
+            return ()
+        steppers = self.closing.random.reduced(symmetry, scale)
+        return steppers and [Closed(steppers[0], symmetry.impose(closed.added)), *steppers[1:]]
+
+    def trained_step(self, state: Tensor, parameter: Tensor) -> Tensor:
+        """The linear part and the network, as training leaves them."""
         states = state.reshape(-1, *self.layout.shape)
         values = parameter.reshape(len(states), -1)
         remainder = self.network(
@@ -105,9 +188,25 @@ class GradientOperator(Operator):
             state.shape
         )
 
+    @property
+    def _plain(self) -> bool:
+        """False for a subclass with a step of its own, which only `jvp` can differentiate."""
+        return type(self).forward is GradientOperator.forward
+
     def _linear_step(self, state: Tensor, parameter: Tensor) -> Tensor:
         code = self.coordinates
         return code.decode(self.linear(code.encode(state), code.encode_parameter(parameter)))
+
+
+class Alone(TimeStepper):
+    """An operator's step without its closing fit."""
+
+    def __init__(self, operator: GradientOperator) -> None:
+        super().__init__()
+        self.step, self.dt = operator.trained_step, operator.dt
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        return self.step(state, parameter)
 
 
 class Network(GradientOperator):
@@ -117,7 +216,14 @@ class Network(GradientOperator):
     scaled to about 1, and returns a tensor like `state`.
     """
 
-    def __init__(self, module: Mapping[str, Any], degree: int = 3, focus: float = 1.0) -> None:
+    def __init__(
+        self,
+        module: Mapping[str, Any],
+        degree: int = 3,
+        focus: float = 1.0,
+        closing_fit: bool = True,
+        ensemble: int = ENSEMBLE,
+    ) -> None:
         require(
             isinstance(module, Mapping),
             "Give the class and its arguments, which a checkpoint can hold, as in "
@@ -128,7 +234,13 @@ class Network(GradientOperator):
         require(target, "Set `Operator.module._target_` to the dotted name of an nn.Module.")
         by_name = isinstance(target, str)
         name = target if by_name else name_of(target)
-        super().__init__(module={"_target_": name, **options}, degree=degree, focus=focus)
+        super().__init__(
+            module={"_target_": name, **options},
+            degree=degree,
+            focus=focus,
+            closing_fit=closing_fit,
+            ensemble=ensemble,
+        )
         self.factory = partial(class_named(name, nn.Module) if by_name else target, **options)
 
     def create_network(self) -> nn.Module:
@@ -137,8 +249,7 @@ class Network(GradientOperator):
         except TypeError as error:
             raise InputError(f"`Operator.module` does not fit its class: {error}") from error
 
-    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        super().fit(splits, symmetry, seed)
+    def initialize(self, splits: Splits, seed: int) -> None:
         state, parameter, target, _ = self.batch(splits.train[:2], Action())
         try:
             shape = self.network(state, parameter).shape

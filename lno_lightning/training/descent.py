@@ -1,6 +1,7 @@
 """The LightningModule of operators that are trained by gradient descent."""
 
 import inspect
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from lno_lightning.data.splits import Splits
@@ -18,11 +20,17 @@ from lno_lightning.model.model import Model
 from lno_lightning.numerics.steppers.symmetry import Action
 from lno_lightning.operators.gradient import GradientOperator, cast
 from lno_lightning.support.errors import ConvergenceError, require
+from lno_lightning.support.wording import spelled
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
 from lno_lightning.training.quiet import quiet_lightning
 
-FORMAT = 1  # of the state that training resumes from
-EPOCHS = 150
+log = logging.getLogger(__name__)
+
+FORMAT = 2  # of the state that training resumes from; 2 added the number of epochs
+EPOCHS, BRIEF_STEPS = 150, 1500  # where the user names no length
+VALIDATE_EVERY = 5  # epochs
+USEFUL = 1.5  # a network that cuts the error of random features by less does not repay its training
+_CLOSING_NOTE = "The closing fit"
 _DTYPES = {"64-true": torch.float64, "bf16-true": torch.bfloat16, "16-true": torch.float16}
 _ADAM = partial(torch.optim.Adam, lr=3e-3)
 _ONE_CYCLE = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=3e-3, pct_start=0.1)
@@ -50,6 +58,12 @@ class GradientModule(OperatorModule):
         self.best_loss, self.best_state = math.inf, dict[str, Tensor]()
         # Resuming refits the linear part, which must therefore see the same data.
         self.fingerprint = [seed, len(splits.train), float(splits.train[:100].before.sum())]
+        self.free_length = False
+
+    def plan(self, trainer: Trainer) -> None:
+        """Call before `fit`. A Trainer with no `max_epochs` gets as many as the data needs."""
+        if trainer.max_epochs is None:
+            self.free_length, trainer.fit_loop.max_epochs = trainer.max_steps < 0, EPOCHS
 
     @property
     def operator(self) -> GradientOperator:
@@ -60,6 +74,12 @@ class GradientModule(OperatorModule):
         super().setup(stage)
         self.working_dtype = _DTYPES.get(str(self.trainer.precision), torch.float32)
         self.network = cast(deepcopy(self.operator.network), self.working_dtype).train()
+        if self.free_length and self.operator.brief_training:
+            assert self.splits is not None
+            # Whole periods, since weights that are never validated are never kept.
+            period = self.trainer.check_val_every_n_epoch or 1
+            epochs = BRIEF_STEPS * self.batch_size / len(self.splits.train)
+            self.trainer.fit_loop.max_epochs = min(period * math.ceil(epochs / period), EPOCHS)
         self.started = time.perf_counter()
 
     def configure_optimizers(self) -> Any:
@@ -97,6 +117,7 @@ class GradientModule(OperatorModule):
             "format": FORMAT,
             "fingerprint": self.fingerprint,
             "best": [self.best_loss, self.best_state],
+            "epochs": self.trainer.max_epochs,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -118,6 +139,8 @@ class GradientModule(OperatorModule):
             "`Job.resume` belongs to other data or another network. Repeat that run's overrides.",
         )
         self.best_loss, self.best_state = ours["best"]
+        if self.free_length:  # the learning rate's schedule was laid out for these
+            self.trainer.fit_loop.max_epochs = ours.get("epochs", EPOCHS)
 
     @torch.no_grad()
     def conclude(self) -> None:
@@ -125,15 +148,40 @@ class GradientModule(OperatorModule):
         state = self.best_state or self.network.state_dict()
         if not all(value.isfinite().all() for value in state.values()):
             raise ConvergenceError("Training diverged. Lower `Training.optimizer.lr`.")
-        self.operator.network.load_state_dict(state)
+        self.operator.network.load_state_dict({name: x.cpu() for name, x in state.items()})
+        self.model.measure(self.splits.test)
+        self.model.fit["network_mse"] = self.model.fit["test_mse"]
         self.operator.finish(self.splits, self.model.symmetry, self.seed)
         self.model.fit["seconds"] += time.perf_counter() - self.started
         super().conclude()
+        self._note_closing()
+
+    def _note_closing(self) -> None:
+        """Say how much of the result is the network's."""
+        fit, gain = self.model.fit, self.operator.network_gain
+        if gain is None:
+            return
+        note = f"{_CLOSING_NOTE} did no better than the trained network, and was left out."
+        if self.operator.closed:
+            note = (
+                f"{_CLOSING_NOTE} took the test MSE from {fit['network_mse']:.1e}, the trained "
+                f"network's, to {fit['test_mse']:.1e}."
+            )
+        if self.operator.closed and gain < USEFUL:
+            note += (
+                " Its random features do about as well by themselves, so `RandONet()` would save "
+                "the training. `Operator.closing_fit=false` analyses the network alone."
+            )
+        earlier = [text for text in fit.get("notes", []) if not text.startswith(_CLOSING_NOTE)]
+        fit["notes"] = [*earlier, note]
+        log.info("%s", spelled(note))
 
     def _loss(self, pairs: Pairs, action: Action) -> Tensor:
         with torch.no_grad():
             batch = self.operator.batch(pairs, action)
-        state, parameter, target, weights = (part.to(self.working_dtype) for part in batch)
+        state, parameter, target, weights = (
+            part.to(self.working_dtype).to(self.device) for part in batch
+        )
         misses = (self.network(state, parameter) - target).square().flatten(1).mean(1)
         return (weights**2 * misses).mean()
 
@@ -146,13 +194,15 @@ def descend(model: Model, splits: Splits, seed: int, epochs: int | None) -> None
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
-            max_epochs=EPOCHS if epochs is None else epochs,
-            check_val_every_n_epoch=5,
+            max_epochs=epochs,
+            check_val_every_n_epoch=VALIDATE_EVERY,
             num_sanity_val_steps=0,
             callbacks=[SaveModel(None)],
+            plugins=[LightningEnvironment()],  # or Lightning joins any SLURM job that it is in
             logger=False,
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=False,
         )
+        module.plan(trainer)
         trainer.fit(module, PairData(splits, module.batch_size))

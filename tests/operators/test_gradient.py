@@ -4,6 +4,7 @@ import torch
 
 import lno_lightning as lno
 from examples.reaction_diffusion import EXAMPLES
+from lno_lightning.numerics.steppers.base import jvp_tangent
 
 
 @pytest.fixture
@@ -21,19 +22,114 @@ def deeponet(data):
     ]
 
 
-def test_a_deeponet_finds_the_folds_and_claims_no_error_bar(job, deeponet, tmp_path):
-    points = job(*deeponet, "trainer.max_epochs=30")["special_points"]
-    expected = [value for _, value in EXAMPLES["hysteresis"].special_points]
-    assert [point["parameter"] for point in points] == pytest.approx(expected, abs=5e-3)
-    assert {(point["uncertainty"], point["trusted"]) for point in points} == {(None, False)}
+FOLDS = [value for _, value in EXAMPLES["hysteresis"].special_points]
+
+
+def trajectories(name, **sizes):
+    arrays = EXAMPLES[name].arrays(**sizes)
+    return lno.Trajectories.from_arrays(arrays["u"], arrays["x"], arrays["dt"], arrays["parameter"])
+
+
+@pytest.fixture(scope="module")
+def hysteresis():
+    return trajectories("hysteresis", runs=150, steps=4)
+
+
+@pytest.fixture(scope="module")
+def closed(hysteresis):
+    operator = lno.DeepONet(branch_width=16, ensemble=3)
+    return lno.fit(hysteresis, operator, symmetry="reflection", epochs=5)
+
+
+@pytest.fixture(scope="module")
+def alone(hysteresis):
+    operator = lno.DeepONet(
+        branch_width=16, ensemble=3, closing_fit=False, embedding="concatenation", dense=False
+    )
+    return lno.fit(hysteresis, operator, epochs=40)
+
+
+class Pointwise(torch.nn.Module):
+    """The powers of the state, which is all that a reaction needs."""
+
+    def __init__(self):
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.tensor([0.0, 0.0, 0.1]))
+
+    def forward(self, state, parameter):
+        return torch.stack([state, state**2, state**3], -1) @ self.weights
+
+
+@pytest.fixture(scope="module")
+def own(hysteresis):
+    return lno.fit(hysteresis, lno.Network({"_target_": Pointwise}, ensemble=3), epochs=5)
+
+
+@pytest.mark.parametrize("name", ["closed", "alone", "own"])
+def test_jacobians_equal_jvp(request, name, hysteresis):
+    model, generator = request.getfixturevalue(name), torch.Generator().manual_seed(0)
+    assert (model.operator.closed is None) == (name == "alone")
+    for reduce in (False, True):
+        stepper = model.subject(reduce=reduce).stepper
+        state = stepper.lift(hysteresis.snapshots[:2])
+        point = state, torch.ones(2, 1).to(state)
+        changes = [torch.randn(3, *x.shape, generator=generator).to(x) for x in point]
+        with torch.no_grad():
+            found = stepper.linearize(*point)(*changes)
+        torch.testing.assert_close(found, jvp_tangent(stepper, *point)(*changes), atol=1e-8, rtol=0)
+
+
+def test_the_reduced_state_has_the_same_answers(closed):
+    assert closed.subject().stepper.lift(closed.coverage.scale).ndim == 1
+    full, reduced = (lno.steady_states(closed, 1.5, guess=1.2, reduce=x)[0] for x in (False, True))
+    np.testing.assert_allclose(reduced.state, full.state, atol=1e-8)
+    np.testing.assert_allclose(reduced.rates[:3], full.rates[:3], atol=1e-6)
+
+
+def test_error_bars_show_the_error_of_a_poor_network(alone):
+    """Members that shared the network would agree on its wrong state."""
+    (steady,) = lno.steady_states(alone, 1.5, guess=1.2)
+    error = np.abs(steady.state - np.roots([-1, 0, 1, 0.5]).real.max()).max()
+    assert 1e-4 < error < 3 * steady.band.max()
+    assert alone.fit["network_mse"] == alone.fit["test_mse"]
+
+
+def test_a_checkpoint_keeps_the_closing_fit_and_the_members(closed, hysteresis, tmp_path):
+    closed.save(tmp_path / "model.ckpt")
+    steppers = [
+        [model.operator, *model.operator.members()] for model in (closed, lno.load(tmp_path))
+    ]
+    point = hysteresis.snapshots[:3], torch.ones(3, 1, dtype=torch.float64)
+    assert [torch.equal(a(*point), b(*point)) for a, b in zip(*steppers, strict=True)] == [True] * 4
+
+
+@pytest.mark.parametrize("name", ["deeponet", "network"])
+def test_format_1_has_no_members_and_is_not_trusted(root, name, tmp_path):
+    lno.load(root / f"tests/fixtures/format_1/{name}.ckpt").save(tmp_path / "model.ckpt")
+    (steady,) = lno.steady_states(lno.load(tmp_path), 1.5, guess=0.0)
+    assert not steady.trusted and steady.band is None
+
+
+@pytest.mark.parametrize("settings", [{}, {"closing_fit": False, "ensemble": 0}])
+def test_a_false_symmetry_is_refused(hysteresis, settings):
+    with pytest.raises(lno.InputError, match="contradicts"):
+        lno.fit(hysteresis, lno.DeepONet(branch_width=8, **settings), symmetry="odd")
+
+
+def test_a_deeponet_finds_the_folds_and_trusts_them(job, deeponet, tmp_path):
+    results = job(*deeponet, "trainer.max_epochs=30")
+    points, fit = results["special_points"], results["fit"]
+    assert [point["parameter"] for point in points] == pytest.approx(FOLDS, abs=2e-4)
+    for point, fold in zip(points, FOLDS, strict=True):
+        assert point["trusted"] and abs(point["parameter"] - fold) < 3 * point["uncertainty"]
+    assert fit["test_mse"] < fit["network_mse"] / 100
     log = np.genfromtxt(tmp_path / "logs/metrics.csv", delimiter=",", names=True)
     losses = log["validation_loss"][np.isfinite(log["validation_loss"])]
     assert losses[-1] < losses[0] / 3
 
 
 def test_two_fields_from_python():
-    arrays = EXAMPLES["brusselator"].arrays(runs=300, steps=4)
-    data = lno.Trajectories.from_arrays(arrays["u"], arrays["x"], 0.02, arrays["parameter"])
+    data = trajectories("brusselator", runs=150, steps=4)
     model = lno.fit(data, lno.DeepONet(branch_width=32, embedding="concatenation"), epochs=10)
     guess = np.ones((2, 32)) * [[1], [1.5]]
     (steady,) = lno.steady_states(model, 1.5, guess=guess)
@@ -67,13 +163,14 @@ def test_a_users_fourier_operator_is_trained_analysed_and_reloaded(job, data, tm
         *data,
         "operator=network",
         *module,
-        "trainer.max_epochs=15",
+        "trainer.max_epochs=5",
         "training.batch_size=32",
         "training.optimizer.lr=0.02",
         *task,
     )["steady_states"]
     state = np.load(tmp_path / steady["file"])["state"]
-    assert state.mean() == pytest.approx(np.roots([-1, 0, 1, 0.5]).real.max(), abs=0.1)
+    assert state.mean() == pytest.approx(np.roots([-1, 0, 1, 0.5]).real.max(), abs=1e-3)
+    assert steady["trusted"]
     model = lno.load(tmp_path / "model.ckpt")
     assert model.operator.network.spectral.dtype == torch.complex128
     np.testing.assert_allclose(model(state, 1.5), state, atol=1e-9)

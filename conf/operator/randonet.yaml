@@ -7,7 +7,7 @@ pod: true
 embedding: homotopy  # or paper, concatenation
 solver: ridge  # or tsvd
 ridge: null
-damping: 0.1
+damping: null
 bandwidth: null
 parameter_bandwidth: null
 degree: null

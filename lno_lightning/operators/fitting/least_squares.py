@@ -5,24 +5,66 @@ squares the condition number, cannot resolve that; the triangle of a QR factoris
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
 
 import torch
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
 from torch import Tensor, distributed
 
-BLOCK = 8192  # rows
-_LARGE = 1.5e9  # rows × columns², beyond which LAPACK's recursive QR repays a second thread pool
+BLOCK = 10_000  # rows
+_LARGE = 1.5e9  # rows × columns², beyond which SciPy's threads repay their fight with torch's
+
+
+def by_columns(like: Tensor, rows: int, columns: int) -> Tensor:
+    """Zeros in LAPACK's order, which `factor` can overwrite without a copy."""
+    return like.new_zeros(columns, rows).T
+
+
+def factor(matrix: Tensor) -> Tensor:
+    """R of `matrix`, which is spent. R has its Gram matrix, and at most as many rows as columns."""
+    rows, columns = matrix.shape
+    if matrix.device.type != "cpu":
+        return torch.linalg.qr(matrix, mode="r").R
+    with _threads(matrix):  # geqrt is up to twice as fast as the geqrf that torch calls
+        factors = lapack.dgeqrt(min(96, rows, columns), matrix.numpy(), overwrite_a=True)[0]
+    return torch.from_numpy(factors[:columns]).T.tril().T
 
 
 def triangle(parts: Sequence[Tensor]) -> Tensor:
-    """R of the stacked `parts`. It has their Gram matrix, and at most as many rows as columns."""
-    stacked = torch.cat([part.T for part in parts], 1).T  # in LAPACK's column order
-    rows, columns = stacked.shape
-    if stacked.device.type != "cpu" or rows * columns**2 < _LARGE:
-        return torch.linalg.qr(stacked, mode="r").R
-    # geqrt is about twice as fast as the geqrf that torch calls.
-    factors = lapack.dgeqrt(min(96, rows, columns), stacked.numpy(), overwrite_a=True)[0]
-    return torch.from_numpy(factors[:columns]).triu()
+    """R of the stacked `parts`."""
+    return factor(torch.cat([part.T for part in parts], 1).T)
+
+
+def merged(first: Tensor, second: Tensor) -> Tensor:
+    """R of two stacked triangles, at a fraction of the cost of a full factorisation."""
+    if first.device.type != "cpu":
+        return triangle([first, second])
+    columns = first.shape[1]
+    square = by_columns(first, columns, columns)
+    square[: len(first)] = first
+    with _threads(square):
+        arguments = len(second), min(32, columns), square.numpy(), second.numpy()
+        return torch.from_numpy(lapack.dtpqrt(*arguments, overwrite_a=True)[0])
+
+
+def gram(matrix: Tensor) -> Tensor:
+    if matrix.device.type != "cpu":
+        return matrix.T @ matrix
+    with _threads(matrix):
+        upper = torch.from_numpy(blas.dsyrk(1.0, matrix.numpy().T))
+    return upper + upper.triu(1).T
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+def _threads(matrix: Tensor) -> AbstractContextManager[object]:
+    small = matrix.numel() * matrix.shape[1] < _LARGE
+    return _pools().limit(limits=1 if small else None)
 
 
 def reduce_rows(blocks: Iterable[Tensor]) -> Tensor:
@@ -50,17 +92,30 @@ def across_processes(reduced: Tensor) -> Tensor:
     return triangle(parts)
 
 
-def solve(parts: Sequence[Tensor], unknowns: int, ridge: float, solver: str = "ridge") -> Tensor:
-    """X that minimises |BX - Y|² + ridge·|X|², where the stacked `parts` are [B | Y].
+def solve(
+    parts: Sequence[Tensor],
+    unknowns: int,
+    ridge: float,
+    solver: str = "ridge",
+    penalty: Tensor | None = None,
+) -> Tensor:
+    """X that minimises |BX - Y|² + ridge·|X|² + tr XᵀPX, where the stacked `parts` are [B | Y].
 
-    `tsvd` instead drops the singular values of B below √ridge.
+    P is the `penalty`. `tsvd` drops singular values below √ridge, in place of the ridge.
     """
+    reduced, columns = parts[0], parts[0].shape[1]
+    if len(parts) > 1 or len(reduced) > columns or reduced.tril(-1).any():
+        reduced = triangle(parts)
+    root, diagonal = by_columns(reduced, unknowns, columns), ridge * (solver != "tsvd")
+    if penalty is None:
+        root.diagonal().fill_(diagonal**0.5)
+    else:
+        shifted = penalty.clone()  # by at least its rounding error, or it may not be definite
+        shifted.diagonal().add_(diagonal + 1e-14 * penalty.trace() + 1e-300)
+        root[:, :unknowns] = torch.linalg.cholesky(shifted, upper=True)
+    features, targets = merged(reduced, root)[:unknowns].split([unknowns, columns - unknowns], 1)
     if solver == "tsvd":
-        reduced = triangle(parts)[:unknowns]
-        left, values, right = torch.linalg.svd(reduced[:, :unknowns], full_matrices=False)
+        left, values, right = torch.linalg.svd(features, full_matrices=False)
         inverse = torch.where(values**2 > ridge, 1 / values, 0.0)
-        return right.T @ (inverse[:, None] * (left.T @ reduced[:, unknowns:]))
-    penalty = parts[0].new_zeros(unknowns, parts[0].shape[1])
-    penalty.diagonal().fill_(ridge**0.5)
-    reduced = triangle([*parts, penalty])[:unknowns]
-    return torch.linalg.solve_triangular(reduced[:, :unknowns], reduced[:, unknowns:], upper=True)
+        return right.T @ (inverse[:, None] * (left.T @ targets))
+    return torch.linalg.solve_triangular(features, targets, upper=True)

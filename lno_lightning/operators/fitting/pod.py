@@ -17,7 +17,8 @@ MAX_RANK = 160  # of one field, unless more is asked for
 class Coordinates(Fitted):
     """Each field has its own modes, and is scaled so that its leading coordinate has RMS 1.
 
-    The others are not whitened: a weak mode stays small, so a fit cannot lean on it.
+    The others are not whitened: a weak mode stays small, so a fit cannot lean on it. A variable
+    with no space is a field of one point.
     """
 
     mean: Tensor  # (fields, *grid)
@@ -44,7 +45,8 @@ class Coordinates(Fitted):
         states = torch.stack([symmetry.images(sample.before), symmetry.images(sample.after)])
         self.mean = states.mean((0, 1, 2))
         rows, scales, spreads, fields = [], [], [], []
-        for field, values in enumerate((states - self.mean).flatten(1, 2).flatten(3).unbind(2)):
+        centred = (states - self.mean).reshape(2, -1, len(self.mean), self.mean[0].numel())
+        for field, values in enumerate(centred.unbind(2)):
             modes = _principal_modes(values.flatten(0, 1), max(rank or 0, MAX_RANK))
             series = values @ modes.T
             leading = float(series[..., 0].square().mean().sqrt())

@@ -1,6 +1,7 @@
 """The closed-form fit of a readout, with its Jacobian kept tame."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -8,6 +9,11 @@ from torch import Tensor
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.samples import Samples
+
+CHUNK = 256  # rows of features that are made at a time, and so stay in the cache
+SLOPE_ROWS = 2  # for each unknown. With fewer, a fit finds slopes that the sample misses.
+NUDGE = 1e-5  # of the central differences that sample the Jacobian
+LEAST_RIDGE = 1e-26  # the square of the features' rounding error, with room to spare
 
 
 class Regression:
@@ -27,29 +33,50 @@ class Regression:
         weights: Tensor,
         draws: Draws,
         shared: bool = False,
+        sketch: int | None = None,
     ) -> None:
-        """With `shared`, each process of a distributed run reduces its own rows."""
-        self.count, self.outputs = samples.targets.shape
+        """With `shared`, each process of a distributed run reduces its own rows.
+
+        Beyond `sketch` for each unknown, rows are added together with random signs. Unlike a
+        subset, that keeps the rare pairs. It adds a share of the residual to the error, so it does
+        not suit noisy data, whose error should fall far below its residual.
+        """
+        total, self.outputs = samples.targets.shape
+        self.unknowns = features(samples.inputs[:1], samples.parameter[:1]).shape[1]
+        self.count = min(sketch * self.unknowns, total) if sketch else total
         weights = weights[:, None]
-        rows = torch.arange(len(samples), device=weights.device)
-        rows = rows[least_squares.own_share()] if shared else rows
+        order, factors = torch.arange(total, device=weights.device), weights / total**0.5
+        if self.count < total:
+            order, factors = draws.permutation(total), factors * draws.normal(total, 1).sign()
 
-        def block(rows: Tensor) -> Tensor:
-            values = features(samples.inputs[rows], samples.parameter[rows])
-            return torch.cat([values, samples.targets[rows]], 1).mul_(weights[rows])
+        def block(places: Tensor) -> Tensor:
+            sums = least_squares.by_columns(weights, len(places), self.unknowns + self.outputs)
+            for chunk, target in zip(places.split(CHUNK), sums.split(CHUNK), strict=True):
+                summed = weights.new_zeros(target.shape)
+                left, right = summed.split([self.unknowns, self.outputs], 1)
+                for start in range(0, total, self.count):
+                    rows = order[start + chunk[chunk < total - start]]
+                    values = features(samples.inputs[rows], samples.parameter[rows])
+                    left[: len(rows)].addcmul_(values, factors[rows])
+                    right[: len(rows)].addcmul_(samples.targets[rows], factors[rows])
+                target.copy_(summed)
+            return least_squares.factor(sums)
 
-        blocks = rows.chunk(max(1, -(-len(rows) // least_squares.BLOCK)))
-        reduced = least_squares.reduce_rows(map(block, blocks)) / self.count**0.5
+        places = torch.arange(self.count, device=weights.device)
+        places = places[least_squares.own_share()] if shared else places
+        blocks = places.chunk(max(1, -(-len(places) // least_squares.BLOCK)))
+        reduced = reduce(least_squares.merged, map(block, blocks))
         self.reduced = least_squares.across_processes(reduced) if shared else reduced
-        self.unknowns = self.reduced.shape[1] - self.outputs
 
-        # Rows whose squared norm, times the readout, estimates the Jacobian's mean square.
-        rows = draws.integers(self.count, max(self.unknowns, 200))
-        z, t = samples.inputs[rows], samples.parameter[rows]
-        nudge = 1e-5 * draws.normal(*z.shape)
-        slopes = (features(z + nudge, t) - features(z - nudge, t)) / 2e-5
-        slopes *= weights[rows] / len(rows) ** 0.5
-        self.slopes = torch.nn.functional.pad(slopes, (0, self.outputs))
+        def slopes(rows: Tensor) -> Tensor:
+            z, t = samples.inputs[rows], samples.parameter[rows]
+            nudge = NUDGE * draws.normal(*z.shape)
+            return (features(z + nudge, t) - features(z - nudge, t)).mul_(weights[rows])
+
+        # The quadratic form in a readout that estimates the mean square of its Jacobian.
+        rows = draws.integers(total, max(SLOPE_ROWS * self.unknowns, CHUNK))
+        self.steepness = least_squares.gram(torch.cat([*map(slopes, rows.split(CHUNK))]))
+        self.steepness /= len(rows) * (2 * NUDGE) ** 2
 
     @property
     def residual(self) -> float | None:
@@ -61,5 +88,6 @@ class Regression:
 
     def solve(self, ridge: float, damping: float, solver: str = "ridge") -> Tensor:
         """The readout, (features, outputs). Both penalties are per pair."""
-        parts = [self.reduced, damping**0.5 * self.slopes] if damping else [self.reduced]
-        return least_squares.solve(parts, self.unknowns, max(ridge, 1e-26), solver)
+        penalty = damping * self.steepness if damping else None
+        ridge = max(ridge, LEAST_RIDGE)
+        return least_squares.solve([self.reduced], self.unknowns, ridge, solver, penalty)

@@ -12,6 +12,8 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 
 FEW_PAIRS = 16_000  # up to this many rows, every symmetric image of a pair is a row
+FEW_VALUES = 13  # up to so many, a fit can pass through every value and be wrong between them
+SAME_VALUE = 0.005  # of the range: a gap below this lies between two readings of one setting
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,16 @@ class Samples:
         plain = float((predicted - self.targets).square().mean().sqrt())
         return self.error(predicted) ** 0.7 * plain**0.3
 
+    def half(self, draws: Draws) -> Tensor:
+        """True for the rows of half the trajectories. If the values are few, half of each one's."""
+        names, inverse = self.trajectory.unique(return_inverse=True)
+        order = draws.permutation(len(names))
+        if len(few_values(self.parameter[:, 0])) > 1:
+            values = self.speed.new_zeros(len(names))
+            values.scatter_reduce_(0, inverse, self.parameter[:, 0], "amax", include_self=False)
+            order = order[values[order].argsort(stable=True)].roll(int(draws.integers(2)))
+        return torch.isin(inverse, order[::2])
+
     def folds(self, count: int, draws: Draws) -> list[tuple[Self, Self]]:
         """Each of `count` groups of trajectories, after the rest."""
         names, inverse = self.trajectory.unique(return_inverse=True)
@@ -82,3 +94,13 @@ class Samples:
 
 def copies_for(pairs: Pairs, symmetry: Symmetry) -> int:
     return min(len(symmetry), max(1, FEW_PAIRS // len(pairs)))
+
+
+def few_values(column: Tensor) -> Tensor:
+    """The values of a parameter in rising order, if it takes only a few; or else none."""
+    ordered = column.unique()
+    steps, least = ordered.diff(), SAME_VALUE * (ordered[-1] - ordered[0])
+    apart = steps > least
+    if int(apart.sum()) >= FEW_VALUES or steps[~apart].sum() > FEW_VALUES * least:
+        return ordered[:0]
+    return torch.cat([ordered[:1], ordered[1:][apart]])

@@ -1,6 +1,7 @@
 """The branch of a RandONet: a linear part and random Fourier features, with their readout."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -46,13 +47,23 @@ class Branch(Fitted):
         super().__init__()
         self.embedding = embedding
 
-    def draw(self, directions: Tensor, varying: Tensor, design: Design, draws: Draws) -> Self:
-        """`directions` is (2, rank, width): two draws, each of unit half-range over the data."""
+    def draw(
+        self,
+        directions: Tensor,
+        varying: Tensor,
+        design: Design,
+        draws: Draws,
+        degrees: Sequence[int] | None = None,
+    ) -> Self:
+        """`directions` is (2, rank, width): two draws, each of unit half-range over the data.
+
+        `degrees` gives each parameter its own, in place of the design's.
+        """
         count, width = len(varying), directions.shape[-1]
         first, second = directions * design.bandwidth * (0.3 + draws.normal(width).abs())
         swing, drift = design.parameter_bandwidth * draws.normal(2, count, width)
         rows = [first, drift]
-        if self.embedding == "homotopy":
+        if self.embedding == "homotopy" and varying.any():
             rows += [0.5 * factor * first for factor in swing]
         elif self.embedding == "paper":
             rows = [torch.cat([first, second], 1)]
@@ -60,7 +71,8 @@ class Branch(Fitted):
         self.phases = 2 * math.pi * draws.uniform(self.frequencies.shape[1])
         moving = varying.nonzero()[:, 0].tolist()
         terms = [(0, 0)] if design.degree >= 0 else []
-        terms += [(j, k) for j in moving for k in range(1, design.degree + 1)]
+        degrees = degrees or [design.degree] * count
+        terms += [(j, k) for j in moving for k in range(1, degrees[j] + 1)]
         self.picks = identity(first, count)[:, [j for j, _ in terms]] / 2
         self.degrees = first.new_tensor([k for _, k in terms])
         return self
@@ -91,20 +103,25 @@ class Branch(Fitted):
             blend, (start, end) = (1 + t[..., :1, None]) / 2, angles.cos().chunk(2, -1)
             first, second = (omega * slopes).chunk(2, -1)
             by_t = torch.nn.functional.pad((end - start).unsqueeze(-2) / 2, (0, 0, 0, count - 1))
-            inner = torch.cat([torch.lerp(first, second, blend), by_t], -2)
-        elif self.embedding == "homotopy":
+            waves = torch.cat([torch.lerp(first, second, blend), by_t], -2) @ readout
+        elif not self._swings(rank):
+            waves = ((slopes * readout.T) @ omega.T).mT
+        elif 2 * readout.shape[1] <= rank:  # few outputs: sum over the features first
+            waves = ((slopes * readout.T) @ omega.T).mT
+            mixed = waves[..., rank + count :, :].unflatten(-2, (count, rank))
+            on_z, on_t = (t[..., None, None] * mixed).sum(-3), z[..., None, None, :] @ mixed
+            waves = waves[..., : rank + count, :] + torch.cat([on_z, on_t.squeeze(-2)], -2)
+        else:
             mixed = omega[rank + count :].unflatten(0, (count, rank))
             on_z = t @ mixed.flatten(1)
             on_t = (z[..., None, None, :] @ mixed).squeeze(-2)
             inner = torch.cat([on_z.unflatten(-1, mixed.shape[1:]), on_t], -2)
-            inner = inner.add_(omega[: rank + count]).mul_(slopes)
-        else:
-            inner = omega * slopes
+            waves = inner.add_(omega[: rank + count]).mul_(slopes) @ readout
         half, degrees = t @ self.picks, self.degrees
         by_z = (half**degrees @ linear[:, 1:].flatten(1)).unflatten(-1, (rank, readout.shape[1]))
         rates = (degrees * half ** (degrees - 1).clamp_min(0)).unsqueeze(-2) * self.picks
         by_t = rates @ (_affine(z)[..., None, None, :] @ linear).squeeze(-2)
-        return torch.add(inner @ readout, torch.cat([by_z, by_t], -2), alpha=self.gain)
+        return torch.add(waves, torch.cat([by_z, by_t], -2), alpha=self.gain)
 
     def summed(self, inputs: Tensor, outputs: Tensor) -> "Branch":
         """One branch that computes Σ self(z @ inputs[g], t) @ outputs[g]."""
@@ -125,15 +142,32 @@ class Branch(Fitted):
         other.readout = torch.cat([linear, (readout @ outputs).flatten(0, 1)]).T.contiguous().T
         return other
 
+    def plus(self, other: "Branch") -> "Branch":
+        """One branch that computes the sum of the two."""
+        both, parts = Branch(self.embedding), (self, other)
+        sets = 2 if self.embedding == "paper" else 1
+        for name in ("frequencies", "phases"):
+            split = [getattr(part, name).unflatten(-1, (sets, -1)) for part in parts]
+            setattr(both, name, torch.cat(split, -1).flatten(-2))
+        both.picks = torch.cat([part.picks for part in parts], 1)
+        both.degrees = torch.cat([part.degrees for part in parts])
+        linear = [p.readout[: -len(p.phases) // sets] * p.gain / both.gain for p in parts]
+        both.readout = torch.cat([*linear, *(p.readout[-len(p.phases) // sets :] for p in parts)])
+        return both
+
     def _readouts(self, rank: int) -> tuple[Tensor, Tensor]:
         """That of the linear part, (polynomials, 1 + rank, outputs), and that of the cosines."""
         count, readout = self.degrees.shape[0], self.readout
         split = count * (rank + 1)
         return readout[:split].unflatten(0, (count, rank + 1)), readout[split:]
 
+    def _swings(self, rank: int) -> bool:
+        """Whether the weights on z move with t. They need not where no parameter varies."""
+        return self.frequencies.shape[0] > rank + self.picks.shape[0]
+
     def _angles(self, z: Tensor, t: Tensor) -> Tensor:
         inputs = [z] if self.embedding == "paper" else [z, t]
-        if self.embedding == "homotopy":
+        if self._swings(z.shape[-1]):
             inputs.append(_outer(t, z))
         return (torch.cat(inputs, -1) @ self.frequencies).add_(self.phases)
 

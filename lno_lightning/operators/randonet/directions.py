@@ -8,9 +8,18 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.randonet.branch import Design
 
+# A bump's width: the widest as a share of the axis, the widest over the narrowest, and the least in
+# sensors. It must also be narrow beside the distance over which the data's modes change.
+WIDEST, WIDTH_RATIO, NARROWEST = 0.02, 4, 0.3
+TILT = 0.3  # of a bump, so that it senses the slope too
+COUPLED = 3  # variables at most that a local feature reads, where there is no space
+
 
 class Probes:
-    """A pool of random linear functionals of each field, in POD coordinates."""
+    """A pool of random linear functionals of each field, in POD coordinates.
+
+    With no space, a local one reads a few of the variables, as a term of an equation does.
+    """
 
     def __init__(
         self, coordinates: Coordinates, layout: Layout, sample: Tensor, count: int, draws: Draws
@@ -18,12 +27,17 @@ class Probes:
         """`sample` holds coordinates of typical states."""
         self.sample, self.fields = sample, coordinates.field.long()
         self.spread = draws.normal(2, coordinates.rank, count)
-        bumps = [_bumps(coordinates, layout, count, draws) for _ in range(2)]
-        self.local = torch.stack(bumps)
+        if layout.grid:
+            self.local = torch.stack([_bumps(coordinates, layout, count, draws) for _ in range(2)])
+        else:
+            self.local = torch.ones_like(self.spread)
         for field in self.fields.unique():
             rows = self.fields == field
             for pool in (self.local, self.spread):
                 pool[:, rows] /= half_range(sample[:, rows] @ pool[:, rows])
+        if not layout.grid:
+            ranks = draws.uniform(*self.local.shape).argsort(1)
+            self.local *= ranks <= draws.integers(COUPLED, 2, 1, count)
         self.mixing = draws.normal(2, layout.fields, count)
         self.order = draws.uniform(count)
 
@@ -36,16 +50,18 @@ class Probes:
 
 
 def _bumps(coordinates: Coordinates, layout: Layout, count: int, draws: Draws) -> Tensor:
-    """Narrow Gaussians, tilted at random so that they sense slopes too. One column each."""
-    profiles = []
-    for axis in layout.grid:
+    """Narrow Gaussians, tilted at random. One column each."""
+    modes, profiles = coordinates.modes.unflatten(1, layout.shape).sum(1), []
+    typical = modes * coordinates.spread.reshape(-1, *[1] * len(layout.grid))
+    for dimension, axis in enumerate(layout.grid, 1):
         # Positions count sensors, so that an uneven grid gets features where it is fine.
-        places = coordinates.mean.new_tensor(range(len(axis)))
-        span = len(axis) - 1
-        width = (0.02 * span * 4 ** -draws.uniform(count, 1)).clamp_min(0.3)
+        places, span = coordinates.mean.new_tensor(range(len(axis))), len(axis) - 1
+        # The points of a mesh come in no order, so a bump there shrinks to a single one.
+        smooth = float(typical.norm() / typical.diff(dim=dimension).norm().clamp_min(1e-300))
+        widest = 0.0 if layout.scattered else min(WIDEST * span, smooth / 2)
+        width = (widest * WIDTH_RATIO ** -draws.uniform(count, 1)).clamp_min(NARROWEST)
         offset = (places - span * draws.uniform(count, 1)) / width
-        profiles.append((-(offset**2) / 2).exp() * (1 + 0.3 * draws.normal(count, 1) * offset))
-    modes = coordinates.modes.unflatten(1, layout.shape).sum(1)
+        profiles.append((-(offset**2) / 2).exp() * (1 + TILT * draws.normal(count, 1) * offset))
     columns = []
     for block in zip(*(profile.split(128) for profile in profiles), strict=True):
         bump = block[0]

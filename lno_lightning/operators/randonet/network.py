@@ -16,8 +16,10 @@ from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.samples import Samples, copies_for
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
-from lno_lightning.operators.randonet.learning import Directions, Learner, Learning
+from lno_lightning.operators.randonet.fits import Directions
+from lno_lightning.operators.randonet.learning import Learner
 from lno_lightning.operators.randonet.reduced import Reduced, Span
+from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
@@ -56,7 +58,7 @@ class RandONet(Operator):
         embedding: str = "homotopy",
         solver: str = "ridge",
         ridge: float | None = None,
-        damping: float = 0.1,
+        damping: float | None = None,
         bandwidth: float | None = None,
         parameter_bandwidth: float | None = None,
         degree: int | None = None,
@@ -130,6 +132,7 @@ class RandONet(Operator):
         if error <= 2e-3 * float(check.usual_speed) / code.rank**0.5:
             return
         chosen = {name: x for name, x in self.choices.items() if name in vars(Design())}
+        chosen["damping"] = self.choices["damping"]
         width = min(int(self.choices["branch_width"]), 200)
         settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)  # type: ignore[arg-type]
         (free,) = (

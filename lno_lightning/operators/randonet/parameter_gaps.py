@@ -1,0 +1,88 @@
+"""The error between a few parameter values, which runs at those values cannot show.
+
+It is that of interpolation: the next term of Newton's series, ω(t)·c, where ω vanishes at every
+value. A fit that lacks the value tⱼ differs from the whole one by the last term, and that
+difference times (t - tⱼ) is the next term, if its coefficient were the same.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.samples import Samples, few_values
+from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.randonet.fits import PILOT_ROWS, PILOT_WIDTH, Fitter
+
+TRIALS = 3  # values that take a turn at being held out
+# The next coefficient as a share of the last, and of the one before. For a law with no singularity
+# in the range the first is below 1. The second guards against a last one that is small by chance.
+OF_THE_LAST, OF_THE_ONE_BEFORE = 0.5, 0.1
+
+
+def held_out_values(rows: Samples) -> list[tuple[Samples, Samples]]:
+    """For some inner values of each parameter that has few: the other rows, and that value's."""
+    trials = []
+    for column in rows.parameter.T:
+        values = few_values(column)
+        for value in _loneliest(values)[:-2][:TRIALS]:
+            inside = _nearest(column, values) == value
+            trials.append((rows[~inside], rows[inside]))
+    return trials
+
+
+def has_gaps(rows: Samples) -> bool:
+    return any(len(few_values(column)) > 1 for column in rows.parameter.T)
+
+
+def with_gap_errors(
+    members: list[Branch],
+    fitter: Fitter,
+    design: Design,
+    damping: float,
+    rows: Samples,
+    draws: Draws,
+) -> list[Branch]:
+    """Each member, plus an error that the gaps between the parameter's values could hide."""
+    members, rows = list(members), rows.thinned(PILOT_ROWS, draws)
+    width = min(fitter.settings.branch_width or PILOT_WIDTH, PILOT_WIDTH)
+    whole = fitter.pilot(design, width, rows, rows).solve(damping)
+    for axis, column in enumerate(rows.parameter.T):
+        if len(values := few_values(column)) < 2:
+            continue
+        order, place = _loneliest(values), _nearest(column, values)
+        # Each state moves up to the neighbouring value, so it stays near where it was seen.
+        neighbour = (place + 2 * draws.integers(2, len(rows)) - 1).clamp(0, len(values) - 1)
+        moved = rows.parameter.clone()
+        moved[:, axis] = torch.lerp(column, values[neighbour], draws.uniform(len(rows)))
+        for index, member in enumerate(members):
+            twice = index % 2 == 1 and len(values) > 2
+            first = index // 2 % max(len(values) - 2, 1)
+            omitted = order[first : first + 1 + twice]
+            rest = rows[~torch.isin(place, omitted)]
+            partial = fitter.pilot(design, width, rest, rest).solve(damping)
+            size = (-1) ** (index // 2) * (OF_THE_ONE_BEFORE if twice else OF_THE_LAST)
+            factor = size * (moved[:, axis, None] - values[omitted]).prod(1, keepdim=True)
+            error = factor * (partial(rows.inputs, moved) - whole(rows.inputs, moved))
+            made = replace(rows, parameter=moved, targets=error)
+            plain = Design(
+                field_weights=design.field_weights,
+                degree=len(values),
+                focus=1.0,
+                bandwidth=design.bandwidth,
+            )
+            fit = fitter.pilot(plain, width, made, made)
+            members[index] = member.plus(fit.solve(damping))
+    return members
+
+
+def _nearest(column: Tensor, values: Tensor) -> Tensor:
+    return (column[:, None] - values).abs().argmin(1)
+
+
+def _loneliest(values: Tensor) -> Tensor:
+    """The places of the values, by falling distance between their neighbours; the ends last."""
+    room = torch.zeros_like(values)
+    room[1:-1] = values[2:] - values[:-2]
+    return room.argsort(descending=True, stable=True)

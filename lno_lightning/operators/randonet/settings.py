@@ -1,0 +1,53 @@
+"""What a user may fix in a closed-form fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from lno_lightning.operators.randonet.branch import EMBEDDINGS
+from lno_lightning.support.errors import require
+
+LEAST_DAMPING = 0.1  # adds a tenth to the bias that noise in the inputs causes anyway
+
+
+@dataclass(frozen=True)
+class Learning:
+    """The user's settings of a closed-form fit; None leaves one to the data."""
+
+    branch_width: int | None = None
+    embedding: str = "homotopy"
+    solver: str = "ridge"
+    ridge: float | None = None
+    damping: float | None = None
+    bandwidth: float | None = None
+    parameter_bandwidth: float | None = None
+    degree: int | None = None
+    locality: float | None = None
+    focus: float | None = None
+    ensemble: int = 5
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("embedding", EMBEDDINGS), ("solver", ("ridge", "tsvd"))):
+            value = getattr(self, name)
+            require(value in allowed, f"`Operator.{name}` must be one of {allowed}, not {value!r}.")
+        for field in fields(self):
+            value, least = getattr(self, field.name), {"branch_width": 1, "degree": -1}
+            bound = least.get(field.name, 0)
+            require(
+                value is None or field.type is str or value >= bound,
+                f"`Operator.{field.name}` must be at least {bound}, not {value}.",
+            )
+        require((self.locality or 0) <= 1, "`Operator.locality` is a share, at most 1.")
+        require(
+            self.ensemble == 0 or self.ensemble >= 3,
+            "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
+        )
+
+    @property
+    def first_damping(self) -> float:
+        """That of the fits that come before it is chosen."""
+        return LEAST_DAMPING if self.damping is None else self.damping
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        return cls(**{f.name: settings[f.name] for f in fields(cls) if f.name in settings})

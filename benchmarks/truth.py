@@ -24,3 +24,11 @@ SPECIAL_POINTS = {
 }
 HOPF_FREQUENCY = 0.04851869
 PERIODS = {0.008: 162.99, 0.01: 149.70}
+# On a ring of 22: the energy <u²>/2, the speed, the unstable count and the leading rate
+KURAMOTO_SIVASHINSKY = (
+    (0.260873, 0.0, 4, 0.130810 + 0.334076j),
+    (0.438157, 0.0, 2, 0.139040 + 0.238420j),
+    (1.587597, 0.0, 2, 0.093345),
+    (0.46492, 0.736989, 4, 0.115622 + 0.817289j),
+    (0.60482, 0.349541, 1, 0.336999),
+)

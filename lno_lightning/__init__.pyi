@@ -16,6 +16,9 @@ from .model.model import load as load
 from .multiscale.integration import Projection as Projection
 from .multiscale.projective import Projective as Projective
 from .multiscale.simulation import Simulation as Simulation
+from .numerics.codim2.diagram import BifurcationCurve as BifurcationCurve
+from .numerics.codim2.diagram import Codim2Point as Codim2Point
+from .numerics.codim2.diagram import TwoParameterDiagram as TwoParameterDiagram
 from .numerics.continuation import Continuation as Continuation
 from .numerics.continuation.diagram import Branch as Branch
 from .numerics.continuation.diagram import Diagram as Diagram
@@ -23,6 +26,7 @@ from .numerics.continuation.diagram import SpecialPoint as SpecialPoint
 from .numerics.dynamical_system import DynamicalSystem as DynamicalSystem
 from .numerics.orbits import OrbitSearch as OrbitSearch
 from .numerics.orbits.branches import OrbitBranch as OrbitBranch
+from .numerics.orbits.branches import OrbitPoint as OrbitPoint
 from .numerics.orbits.floquet import PeriodicOrbit as PeriodicOrbit
 from .numerics.problem import Solver as Solver
 from .numerics.steady_states import SteadyState as SteadyState
@@ -33,6 +37,7 @@ from .operators.deeponet import DeepONet as DeepONet
 from .operators.gap_tooth import GapTooth as GapTooth
 from .operators.gradient import GradientOperator as GradientOperator
 from .operators.gradient import Network as Network
+from .operators.local import LocalONet as LocalONet
 from .operators.randonet import RandONet as RandONet
 from .support.errors import ConvergenceError as ConvergenceError
 from .support.errors import InputError as InputError

@@ -73,7 +73,7 @@ class Task(Options, Callback):
     on_test_end = on_fit_end
 
     def _run(self, model: Model) -> Findings:
-        findings = self.analyse(self.prepare(model), self.domain(model))
+        findings = self.analyse(self.prepare(model), model if self.vary else self.domain(model))
         return replace(findings, stepper_calls=self.calls)
 
     def _reference(self, model: Model) -> Model:

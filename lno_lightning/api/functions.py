@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lno_lightning.api.arguments import Step, as_tensor
 from lno_lightning.numerics.continuation.starting_points import SLICES
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.family import Family, Parameter
 from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.neutral.detection import SMALLEST_RING
+from lno_lightning.numerics.neutral.shifts import Ring
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.steppers.function import FunctionStepper
 from lno_lightning.support.checks import checked
 from lno_lightning.support.errors import InputError, require
 
-FARTHEST = 20  # scales, beyond which the branch of a function is not followed
+SOUGHT, FARTHEST = 20, 1000  # scales, within which roots are sought and branches are followed
 
 
 @checked
@@ -31,6 +35,8 @@ def from_function(
     exact: bool = False,
     batched: bool = False,
     discrete: bool = False,
+    boundary: str | None = None,
+    length: float | Sequence[float] | None = None,
 ) -> DynamicalSystem | Family:
     """Prepare `step(u, p)`, or a time-stepper, for any of the analyses.
 
@@ -38,6 +44,10 @@ def from_function(
     large change of the state. With `exact` the function is taken as the system itself, and
     answers are trusted; otherwise there is no error estimate, and none is claimed. With a range
     for each of several parameters, `p` is a vector. A `discrete` step is a map, and no flow.
+
+    Linear conserved quantities and a periodic domain are found by trying the step, unless
+    `boundary` is periodic or walls. `length` is that domain's, for each of the state's last axes;
+    without it a wave's speed is in domains per unit of time.
     """
     if not isinstance(step, TimeStepper):
         if dt is None:
@@ -69,7 +79,10 @@ def from_function(
         parameters[0].bounds,
         states.repeat_interleave(len(values), 0),
         exact=exact,
-        labels=Labels(scale=size),
+        labels=Labels(scale=size, boundary=boundary),
+        ring=_ring(states[0], boundary, length),
+        probe=True,
+        sought=SOUGHT,
         discrete=discrete,
     )
     family = Family(
@@ -80,3 +93,19 @@ def from_function(
         lambda state, _: float(state.abs().max() / size > FARTHEST) * 2 * STOP,
     )
     return family.slice() if len(parameters) == 1 else family
+
+
+def _ring(
+    state: Tensor, boundary: str | None, length: float | Sequence[float] | None
+) -> Ring | None:
+    require(boundary in (None, "periodic", "walls"), "boundary must be periodic or walls.")
+    if boundary == "walls" or (boundary is None and length is None):
+        return None
+    axes = len(list(takewhile(lambda size: size >= SMALLEST_RING, reversed(state.shape))))
+    periods = np.atleast_1d(np.asarray(1.0 if length is None else length, float))
+    require(
+        axes and len(periods) in (1, axes) and (periods > 0).all(),
+        f"A periodic state needs {SMALLEST_RING} or more points along its last axes, and a "
+        f"positive length for each, but its shape is {tuple(state.shape)} and length is {length}.",
+    )
+    return Ring(tuple(np.broadcast_to(periods, axes).tolist()))

@@ -15,6 +15,14 @@ from torch import Tensor
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model import checkpoint
+from lno_lightning.model.domains import on_domain
+from lno_lightning.model.neutral import (
+    confirmed,
+    conserved_parameters,
+    ring_of,
+    slides,
+    with_conserved,
+)
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.family import Family, Parameter
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
@@ -22,17 +30,21 @@ from lno_lightning.numerics.steppers.scales import Rescaled, by_column
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Operator
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.local import LocalONet
 from lno_lightning.operators.randonet import trunk
 from lno_lightning.operators.simulator import Simulator
 from lno_lightning.support.checks import checked
-from lno_lightning.support.errors import require
+from lno_lightning.support.display import Displayed
+from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.wording import spelled
 from lno_lightning.systems.base import System
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(repr=False, eq=False)
-class Model(checkpoint.Parts):
+class Model(checkpoint.Parts, Displayed):
     """It is no `nn.Module`, so a Trainer's precision never reaches it: it stays in float64."""
 
     def __post_init__(self) -> None:
@@ -44,14 +56,16 @@ class Model(checkpoint.Parts):
         return f"Model({name}, states {layout.shape}, dt {layout.dt:g}{error})"
 
     @classmethod
-    def unfitted(cls, operator: Operator, splits: Splits, system: System) -> Self:
+    def unfitted(cls, operator: Operator, splits: Splits, system: System, seed: int = 0) -> Self:
         symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
         if 1 < (count := len(splits.train.parameter.unique(dim=0))) < 4:
             log.warning(
                 "The data has only %d parameter values; between them it says little.", count
             )
-        operator.build(splits.layout, system)
-        return cls(operator, splits.layout, system, _coverage(splits, symmetry))
+        if getattr(operator, "layout", None) is not splits.layout:  # or it was, to be chosen
+            operator.build(splits.layout, system)
+            operator.survey(splits, symmetry, seed)
+        return cls(operator, splits.layout, system, _coverage(splits, symmetry, operator))
 
     @torch.no_grad()
     def learn(self, splits: Splits, seed: int) -> None:
@@ -62,7 +76,7 @@ class Model(checkpoint.Parts):
 
     def cover(self, splits: Splits) -> None:
         """Take note of data that has grown."""
-        self.coverage = _coverage(splits, self.symmetry)
+        self.coverage = _coverage(splits, self.symmetry, self.operator)
 
     def measure(self, test: Pairs) -> None:
         """Record the one-step errors. The L2 error is the root of the sum over the sensors."""
@@ -81,6 +95,36 @@ class Model(checkpoint.Parts):
             "test_pairs": sum(map(len, squares)),
             **self.operator.describe(),
         }
+        self._note_neutral_directions()
+
+    @torch.no_grad()
+    def _note_neutral_directions(self) -> None:
+        self.coverage, ring = confirmed(self.coverage, self._own), ring_of(self)
+        held, notes = conserved_parameters(self.coverage, self.layout), []
+        self.fit["conserved"] = [parameter.name for parameter in held]
+        self.fit["shifts"] = ring is not None and (
+            self.operator.local or slides(self, self._own, ring)
+        )
+        for name, (low, high), usual in ((p.name, p.bounds, p.usual) for p in held):
+            notes.append(
+                f"The {name} is conserved, and analyses hold it at {usual:.4g}."
+                + (low < high)
+                * (
+                    f" Runs have {low:.4g} to {high:.4g}, so it is a further parameter, which "
+                    "`fixed_parameters` sets."
+                )
+            )
+        if self.fit["shifts"]:
+            notes.append("Shifts are factored out: each state is given once, with its speed.")
+        elif ring is not None:
+            notes.append(
+                "The fit changes under a shift, so states are taken to be pinned. If the law is "
+                "the same everywhere, use `LocalONet()`."
+            )
+        for note in notes:
+            if note not in self.fit.setdefault("notes", []):
+                self.fit["notes"].append(note)
+                log.info("%s", spelled(note))
 
     @property
     def device(self) -> torch.device:
@@ -88,7 +132,7 @@ class Model(checkpoint.Parts):
 
     def to(self, device: torch.device | str) -> Self:
         self.operator.to(device)
-        self.coverage = Coverage(*(part.to(device) for part in self.coverage.parts().values()))
+        self.coverage = Coverage(**{k: x.to(device) for k, x in self.coverage.parts().items()})
         return self
 
     @property
@@ -153,6 +197,27 @@ class Model(checkpoint.Parts):
         coverage = self.coverage.by_amplitude_alone(landmarks)
         return type(self)(operator, operator.layout, self.system.plain(), coverage, self.fit)
 
+    def stretched(self, length: float | Sequence[float], varies: bool = False) -> Self:
+        """A local operator on a domain of that length, or of one for each axis.
+
+        If it `varies`, the length is one more parameter, up to this value.
+        """
+        old = self.operator
+        if not isinstance(old, LocalONet):
+            raise InputError("`length` and `vary` need an operator that is local: `LocalONet()`.")
+        lengths = np.atleast_1d(np.asarray(length, float))
+        require(
+            len(lengths) in (1, len(old.axes))
+            and (lengths > 0).all()
+            and np.isfinite(lengths).all(),
+            f"`length` must be positive, and one number or one for each axis, not {length}.",
+        )
+        if len(lengths) == 1:  # the shape stays
+            lengths = lengths * [axis.length / old.axes[0].length for axis in old.axes]
+        new = old.stretched(lengths.tolist(), varies)
+        coverage = on_domain(self.coverage, old.axes, new.axes)
+        return type(self)(new, new.layout, self.system.plain(), coverage, self.fit)
+
     def bounds(self, index: int = 0) -> tuple[float, float]:
         """The range to analyse."""
         given = self.system.parameter_range if index == 0 else None
@@ -168,16 +233,20 @@ class Model(checkpoint.Parts):
         own = by_column("forward", self.layout.parameter_scales, parameter)
         return torch.nn.functional.pad(own, (0, int(self.layout.timed)), value=1.0)
 
-    def family(self, reduce: bool = True) -> Family:
-        """The model as analyses take it, with all its parameters."""
+    def family(self, reduce: bool = True, lengths: Sequence[float] = ()) -> Family:
+        """The model as analyses take it. Its parameters are the data's, then the length if that
+        varies, over `lengths`, and then the conserved quantities."""
         coverage, exact, layout = self.coverage, self.operator.exact, self.layout
 
         def excess(state: Tensor, values: Sequence[float]) -> float:
             if exact:  # it holds everywhere; the data only says which amplitudes are of interest
                 return coverage.overshoot(state)
-            return coverage.excess(
-                state, self.in_own_units(state.new_tensor(values)), self.symmetry
+            given = state.new_tensor(values)
+            own = self.in_own_units(given[: len(given) - bool(lengths)])
+            windows = self.operator.excess(
+                state, torch.cat([own, given[len(given) - bool(lengths) :]]), self.symmetry
             )
+            return max(coverage.excess(state, own, self.symmetry), windows)
 
         steppers = self.operator.reduced(self.symmetry, coverage.scale) if reduce else ()
         steppers = steppers or [self._own, *map(self.symmetry.impose, self.operator.members())]
@@ -190,39 +259,65 @@ class Model(checkpoint.Parts):
             error_ratio=float(self.operator.error_ratio),
             exact=exact,
             symmetry=self.symmetry,
-            labels=replace(layout.labels(), scale=float(coverage.scale.flatten()[0])),
+            labels=replace(
+                layout.labels(),
+                scale=float(coverage.scale.flatten()[0]),
+                boundary=layout.boundary or "walls",
+            ),
             discrete=self.system.discrete,
             doubt=self.fit.get("doubt"),
+            learned=not exact,
+            ring=ring_of(self) if self.fit.get("shifts") or exact else None,
+            probe=exact,
         )
-        values, name = self.in_user_units(coverage.parameter), self.system.parameter_name
+        values = self.in_user_units(coverage.parameter)
+        names = self._parameter_names(values.shape[1])
         scales = [*layout.parameter_scales, *["linear"] * layout.parameters]
         parameters = tuple(
             Parameter(
-                name if values.shape[1] == 1 else f"{name}[{index}]",
+                names[index],
                 self.bounds(index),
                 scales[index],
                 distinct=len(column.unique()),
             )
             for index, column in enumerate(values.T)
         )
-        return Family(common.wrapped(self._for_users), parameters, values, excess)
+        if lengths:
+            parameters += (Parameter("length", (float(lengths[0]), float(lengths[1]))),)
+            spread = Draws(values, 0).uniform(len(values), 1) * (lengths[1] - lengths[0])
+            values = torch.cat([values, lengths[0] + spread], 1)
+        family = Family(
+            common.wrapped(lambda s: self._for_users(s, bool(lengths))), parameters, values, excess
+        )
+        if coverage.conserved is None or exact:
+            return family
+        return family.conserving(coverage.conserved, conserved_parameters(coverage, layout))
 
     def subject(
         self, fixed: Sequence[float | None] | None = None, reduce: bool = True
     ) -> DynamicalSystem:
         """`fixed` holds a value for each parameter, and None for the one that varies."""
-        return self.family(reduce).freeing(1, fixed).slice()
+        return self.family(reduce).probed().freeing(1, fixed).slice()
+
+    def _parameter_names(self, count: int) -> Sequence[str]:
+        given = self.system.parameter_name
+        if given == System.parameter_name and len(self.layout.parameter_names) == count:
+            return self.layout.parameter_names
+        if isinstance(given, str):
+            return [given] if count == 1 else [f"{given}[{index}]" for index in range(count)]
+        require(len(given) == count, f"`System.parameter_name` must have {count} name(s).")
+        return given
 
     @property
     def _own(self) -> TimeStepper:
         return self.operator if self.operator.exact else self.symmetry.impose(self.operator)
 
-    def _for_users(self, stepper: TimeStepper) -> TimeStepper:
+    def _for_users(self, stepper: TimeStepper, varies: bool = False) -> TimeStepper:
         layout = self.layout
         if self.operator.exact:
             return stepper
         if layout.timed:
-            stepper = Held(stepper, [*[None] * (layout.parameters - 1), 1.0])
+            stepper = Held(stepper, [*[None] * (layout.parameters - 1), 1.0, *[None] * varies])
         plain = set(layout.parameter_scales) <= {"linear"}
         return stepper if plain else Rescaled(stepper, layout.parameter_scales)
 
@@ -232,12 +327,15 @@ class Model(checkpoint.Parts):
 
 
 @checked
-def load(path: str | Path) -> Model:
-    """Read a checkpoint onto the CPU. `path` may be a run's folder."""
-    return Model(**vars(checkpoint.read(path)))
+def load(path: str | Path, *, outside_classes: bool = True) -> Model:
+    """Read a checkpoint onto the CPU. `path` may be a run's folder.
+
+    With `outside_classes=False`, a file that needs any class but the package's own is refused.
+    """
+    return Model(**vars(checkpoint.read(path, outside_classes)))
 
 
-def _coverage(splits: Splits, symmetry: Symmetry) -> Coverage:
+def _coverage(splits: Splits, symmetry: Symmetry, operator: Operator) -> Coverage:
     seen, unseen = splits.train.thinned(3000), splits.validation.thinned(300)
     coverage = Coverage.of(
         (
@@ -249,4 +347,7 @@ def _coverage(splits: Splits, symmetry: Symmetry) -> Coverage:
     )
     # A sample can miss the least and greatest parameter, which bound the diagram.
     parts = [pairs.parameter for pairs in (splits.train, splits.validation, splits.test)]
-    return replace(coverage, bounds=torch.stack(torch.cat(parts).aminmax(dim=0)))
+    coverage = replace(coverage, bounds=torch.stack(torch.cat(parts).aminmax(dim=0)))
+    if operator.local:
+        coverage = coverage.by_amplitude_alone(coverage.landmarks)
+    return coverage if operator.exact else with_conserved(coverage, splits.train, operator.local)

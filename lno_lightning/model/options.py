@@ -1,5 +1,6 @@
 """What every analysis can be told about the system that it works on."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypedDict
@@ -9,6 +10,7 @@ from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.family import Family, Parameter
 from lno_lightning.numerics.steppers.base import Composed, Counted, Differentiated
 from lno_lightning.support.errors import require
+from lno_lightning.support.progress import Budget
 
 Analysable = Model | DynamicalSystem | Family  # from fit or load, or from from_function
 
@@ -23,6 +25,7 @@ class Keywords(TypedDict, total=False):
     teeth: int | None
     length: float | Sequence[float] | None
     vary: str | None
+    time_limit: float | None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,13 +37,27 @@ class Options:
     teeth: int | None = None  # of another domain, for a gap-tooth operator
     length: float | Sequence[float] | None = None  # of another domain, for a local operator
     vary: str | None = None
+    time_limit: float | None = None  # seconds, after which a search returns what it has
 
     def __post_init__(self) -> None:
         require(self.steps >= 1, f"`steps` must be at least 1, not {self.steps}.")
         require(self.vary in (None, "length"), f"`vary` can only be length, not {self.vary!r}.")
+        require(self.time_limit is None or self.time_limit > 0, "`time_limit` must be positive.")
         Differentiated.check(self.derivative)
 
-    def domain(self, model: Model) -> Model:
+    def domain(self, model: Model, lengths: Sequence[float] | None = None) -> Model:
+        if self.vary:
+            require(
+                lengths is not None and len(lengths) == 2 and 0 < lengths[0] < lengths[1],
+                "`vary=length` needs `parameter_range`, the least and the greatest length.",
+            )
+            require(self.length is None, "Give `length`, or `vary=length`, and not both.")
+            return model.stretched(max(lengths or ()), varies=True)
+        length = self.length
+        if length is None and model.operator.local:
+            length = model.system.usual_length
+        if length is not None:
+            return model.stretched(length)
         return model if self.teeth is None or model.operator.exact else model.resized(self.teeth)
 
     def family(
@@ -50,14 +67,30 @@ class Options:
 
         `calls` then counts the calls of its main stepper.
         """
+        fixed = self.fixed_parameters
         if isinstance(source, Model):
-            source = self.domain(source).family(self.reduce)
-        elif isinstance(source, DynamicalSystem):
-            source = _as_family(source)
-        family = source.freeing(free, self.fixed_parameters)
+            model = self.domain(source, lengths)
+            source = model.family(self.reduce, tuple(lengths or ()) if self.vary else ())
+            if self.vary:  # the list that users give has no entry for the length
+                count = model.layout.parameters - model.layout.timed
+                only = [
+                    p.bounds[0] if p.bounds[0] == p.bounds[1] else None for p in source.parameters
+                ]
+                fixed = list(only[:count] if fixed is None else fixed)
+                fixed.insert(count, None)
+        else:
+            require(
+                self.length is None and self.vary is None and self.teeth is None,
+                "`length`, `vary` and `teeth` need the model of a local operator.",
+            )
+            source = _as_family(source) if isinstance(source, DynamicalSystem) else source
+        family = source.probed().freeing(free, fixed)
         family = family.wrapped(lambda stepper: Differentiated(stepper, self.derivative))
+        budget = Budget(self.time_limit or math.inf)
         self._counted = Counted(family.common.stepper)
-        family = replace(family, common=replace(family.common, stepper=self._counted))
+        family = replace(
+            family, common=replace(family.common, stepper=self._counted, budget=budget)
+        )
         return family if self.steps == 1 else family.wrapped(lambda s: Composed(s, self.steps))
 
     def dynamics(

@@ -1,7 +1,7 @@
 """A run in time, watched for blowing up and for leaving the data."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 
 from lno_lightning.multiscale.integration import INTEGRATORS, Projection, Projector, direct
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.export import Exported
 from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.neutral.conservation import initial_values
 from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.steppers.base import Counted
 from lno_lightning.numerics.steppers.dense_output import sample
@@ -20,7 +22,7 @@ from lno_lightning.support.wording import spelled
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Exported):
     parameter: float
     t: NDArray[np.float64] = field(repr=False)
     state: NDArray[np.float64] = field(repr=False)  # one row a time
@@ -31,6 +33,7 @@ class Simulation:
     labels: Labels = field(repr=False)
 
 
+@initial_values()
 def run_simulation(
     dynamics: DynamicalSystem,
     start: Tensor | None,
@@ -51,7 +54,7 @@ def run_simulation(
     if integrator == "direct":
         steps = direct(stepper, state, p, t_end)
     else:
-        problem = dynamics.problem(Solver(multipliers=12)).on(stepper)
+        problem = replace(dynamics, ring=None).problem(Solver(multipliers=12)).on(stepper)
         jacobian = Jacobian(problem, problem.pack(state, value))
         multipliers = jacobian.spectrum(full=jacobian.dense).multipliers
         settings = projection or Projection()
@@ -97,6 +100,7 @@ def check_run(integrator: str, t_end: float) -> None:
     require(0 < t_end < math.inf, f"`t_end` must be positive, not {t_end}.")
 
 
+@initial_values()
 def replay(dynamics: DynamicalSystem, simulation: Simulation) -> NDArray[np.float64]:
     """The states of another dynamics at the same times, from the same start, by plain steps."""
     start, stepper = dynamics.as_states(torch.tensor(simulation.state[0]))[0], dynamics.stepper

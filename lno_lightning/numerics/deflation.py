@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lno_lightning.numerics.problem import Jacobian, Problem
 from lno_lightning.numerics.solvers.newton import Root, newton
+from lno_lightning.numerics.solvers.trust_region import approach
 
 SAME = 1e-3  # solutions closer than this, in scaled units, are one
 
@@ -20,18 +21,31 @@ def root_from(problem: Problem, guess: Tensor) -> Root:
     return root
 
 
+def root_near(problem: Problem, guess: Tensor) -> Root:
+    """As `root_from`, by a trust region. Among many unstable states a line search goes astray."""
+    iterations = 2 * problem.solver.max_iterations
+    near = approach(problem.residual, lambda z, r: Jacobian(problem, z).model(r), guess, iterations)
+    if near is None:
+        return Root(guess, "stalled", float(problem.residual(guess).norm()), iterations)
+    return problem.correct(near, problem.parameter_axis)
+
+
 def deflated_root(problem: Problem, guess: Tensor, known: Sequence[Tensor]) -> Root:
     """Newton on m(z)·F(z), where m = Π (1 + 1/|z - zᵢ|²) repels it from the `known` roots.
 
     Its step is the plain Newton step times a scalar, so deflation costs no extra solve.
     """
-    roots, zero = torch.stack(list(known)), guess.new_zeros(1)
+    known_roots, zero = torch.stack(list(known)), guess.new_zeros(1)
 
     def weight(z: Tensor) -> float:
+        roots = problem.aligned(known_roots, z)
         return float((1 + 1 / (z - roots).square().sum(1)).prod())
 
     def solve(z: Tensor, residual: Tensor) -> Tensor:
-        step = Jacobian(problem, z).solve(torch.cat([residual, zero]), problem.parameter_axis[None])
+        step = Jacobian(problem, z).solve(
+            torch.cat([residual, zero]), problem.parameter_axis[None], tolerance=1e-6
+        )
+        roots = problem.aligned(known_roots, z)
         squares = (z - roots).square().sum(1)
         slope = -2 * ((z - roots) @ step / (squares * (1 + squares))).sum()  # of log m
         return step / (1 + slope)
@@ -47,8 +61,8 @@ def deflated_root(problem: Problem, guess: Tensor, known: Sequence[Tensor]) -> R
     )
 
 
-def is_new(z: Tensor, known: Iterable[Tensor]) -> bool:
-    return all(float((z - other).norm()) > SAME for other in known)
+def is_new(problem: Problem, z: Tensor, known: Sequence[Tensor]) -> bool:
+    return not known or problem.distance(z, torch.stack(list(known))) > SAME
 
 
 def deflate(
@@ -60,11 +74,13 @@ def deflate(
     """Yield roots beyond the `known` ones, trying each guess until it gives nothing new."""
     known = list(known)
     for guess in guesses if known else ():
-        if not is_new(guess, known):
+        if not is_new(problem, guess, known):
             guess = guess + 0.02 * _smooth_direction(problem, guess)
         for _ in range(8):
             root = deflated_root(problem, guess, known)
-            if not (root.converged and is_new(root.value, known) and admissible(root.value)):
+            if not (
+                root.converged and is_new(problem, root.value, known) and admissible(root.value)
+            ):
                 break
             known.append(root.value)
             yield root.value

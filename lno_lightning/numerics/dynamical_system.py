@@ -1,6 +1,6 @@
 """What an analysis is given: a time-stepper, with all that is known about its reliability."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -10,12 +10,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.problem import Problem, Solver
+from lno_lightning.numerics.neutral.shifts import Ring, Shifts
+from lno_lightning.numerics.problem import Problem, Solver, Spectrum
+from lno_lightning.numerics.solvers.krylov import gaussian
 from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.scales import SCALES, Rescaled
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import spread_out
 from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.progress import Budget
 
+RUNS, SPELLS, SPELL = (
+    24,
+    12,
+    30,
+)  # of `recurrences`: each run gives one start a spell of so many steps
 STOP = 2.0  # the excess at which a search gives up
 
 
@@ -36,6 +45,13 @@ class DynamicalSystem:
     labels: Labels = field(default_factory=Labels)
     discrete: bool = False  # the step is a map in its own right, and samples no flow
     doubt: str | None = None  # a reason to trust none of its answers
+    learned: bool = False  # it was fitted to data, of which `examples` are a sample
+    ring: Ring | None = None
+    conserved: int = 0  # quantities that the stepper holds fixed
+    probe: bool = False  # its neutral directions are yet to be found, by asking the stepper
+    # No data bounds a function. Roots are sought within so many scales; steps grow with a state.
+    sought: float | None = None
+    budget: Budget = field(default_factory=Budget)
 
     def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
         members = [wrap(member) for member in self.members]
@@ -53,7 +69,28 @@ class DynamicalSystem:
     def problem(self, solver: Solver | None = None) -> Problem:
         scale = self.stepper.lift_scale(self.scale)
         width = self.bounds[1] - self.bounds[0] or abs(self.bounds[0]) or 1.0
-        return Problem(self.stepper, scale.clamp_min(1e-12 * float(scale.max())), width, solver)
+        shifts = None if self.ring is None else Shifts(self.ring, self.scale)
+        scale = scale.clamp_min(1e-12 * float(scale.max()))
+        return Problem(self.stepper, scale, width, solver, shifts, self.conserved)
+
+    def on_its_scale(self) -> Self:
+        """With the parameter on the scale that its labels name."""
+        name = self.labels.parameter_scale
+        if name == "linear":
+            return self
+        forward, inverse, _ = SCALES[name]
+        require(
+            self.bounds[0] * self.bounds[1] > 0 and np.isfinite(forward(self.bounds[0])),
+            f"The model takes its parameter on a {name} scale, which does not span "
+            f"{list(self.bounds)}. Change `parameter_range`.",
+        )
+        values = self.example_parameter
+        return replace(
+            self.wrapped(lambda stepper: Rescaled(stepper, [name], inverse=True)),
+            bounds=(float(forward(self.bounds[0])), float(forward(self.bounds[1]))),
+            example_parameter=None if values is None else forward(values),
+            excess=lambda state, value: self.excess(state, float(inverse(value))),
+        )
 
     def parameter_or_only(self, parameter: float | None) -> float:
         low, high = self.bounds
@@ -100,7 +137,38 @@ class DynamicalSystem:
         chosen = points[spread_out(points - points[0], count)[0]]
         patterns = self._patterns(problem, examples, count // 8)
         places = chosen[torch.arange(len(patterns), device=chosen.device) % len(chosen), -1:]
-        return [*chosen, *torch.cat([patterns, places], 1)]
+        return [*self._uniform(problem, chosen), *chosen, *torch.cat([patterns, places], 1)]
+
+    def _uniform(self, problem: Problem, points: Tensor) -> Tensor:
+        """On a ring they come first: patterns branch from them, and meet at them unseen."""
+        if problem.shifts is None:
+            return points[:0]
+        flat = self.stepper.lift(problem.shifts.uniform(self.observe(problem, points)))
+        points = torch.cat([flat.reshape(len(points), -1) / problem.unit, points[:, -1:]], 1)
+        return points[spread_out(points - points[0], 8)[0]]
+
+    def recurrences(self, problem: Problem, value: float) -> Iterator[Tensor]:
+        """On a ring, the moments at which short runs move slowest, for as long as runs keep moving.
+
+        A chaotic run passes by its unstable states and waves, where no state of the data need lie.
+        """
+        if problem.shifts is None or self.examples is None:
+            return
+        rows = torch.arange(RUNS, device=self.scale.device) % len(self.examples)
+        ripples = problem.shifts.modes(self.scale * gaussian(self.scale, RUNS, *self.scale.shape))
+        ripples = problem.shifts.states(ripples * (problem.shifts.waves.abs() <= 4).all(0))
+        state = self.stepper.lift(self.examples[rows] + 0.05 * ripples)
+        for _ in range(SPELLS):
+            p, path = self.scale.new_full((len(state), 1), value), [state]
+            for _ in range(SPELL):
+                path.append(problem.stepper(path[-1], p))
+            flat = torch.stack(path).reshape(SPELL + 1, len(state), -1) / problem.unit
+            speed, slowest = flat.diff(dim=0).norm(dim=2).min(0)
+            points = torch.cat([flat[slowest, range(len(state))], p / problem.parameter_scale], 1)
+            yield from points[speed.argsort()][: int(speed.isfinite().sum())]
+            state = path[-1][(speed > 1e-4) & (flat[-1] - flat[0]).norm(dim=1).lt(100)]
+            if not len(state):
+                return
 
     def _patterns(self, problem: Problem, examples: Tensor, count: int) -> Tensor:
         """The mean, and the mean plus and minus each main mode. Each mode has a pure symmetry."""
@@ -121,8 +189,23 @@ class DynamicalSystem:
         """States on the sensors, as results hold them. `as_states` takes them back."""
         return self.labels.shown(observed).numpy(force=True)
 
+    def mode(self, problem: Problem, spectrum: Spectrum) -> NDArray[np.float64]:
+        """The least stable mode, as results hold it."""
+        assert spectrum.mode is not None
+        return self.reported(self.observe(problem, torch.nn.functional.pad(spectrum.mode, (0, 1))))
+
     def excess_at(self, problem: Problem, z: Tensor) -> float:
         return self.excess(self.observe(problem, z), problem.parameter(z))
+
+    def size(self, z: Tensor) -> float:
+        """How many times longer than usual a step or a small distance is, at a point."""
+        return 1.0 if self.sought is None else max(1.0, float(z[:-1].norm()))
+
+    def may_start(self, problem: Problem, z: Tensor) -> bool:
+        """Whether a root that Newton came upon is of interest. Far out, a step has false ones."""
+        if self.sought is None:
+            return self.excess_at(problem, z) <= STOP
+        return float((self.observe(problem, z) / self.scale).abs().max()) <= self.sought
 
     def images(self, problem: Problem, z: Tensor) -> list[Tensor]:
         """Guesses at the symmetric partners of a solution."""

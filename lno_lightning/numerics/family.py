@@ -1,14 +1,20 @@
 """A dynamical system with several parameters, from which those of fewer are cut."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.neutral.conservation import Conserving, quantities
+from lno_lightning.numerics.neutral.detection import conserved_by, ring_of
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
 from lno_lightning.support.errors import require
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,37 @@ class Family:
             excess=lambda state, given: self.excess(state, whole(given)),
         )
 
+    def conserving(self, weights: Tensor, added: Sequence[Parameter]) -> Self:
+        """With conserved quantities held at the values of `added` parameters, which come last."""
+        count, examples = len(added), self.common.examples
+        assert examples is not None
+        common = self.common.wrapped(lambda stepper: Conserving(stepper, weights))
+        return replace(
+            self,
+            common=replace(common, conserved=count),
+            parameters=(*self.parameters, *added),
+            example_parameter=torch.cat([self.example_parameter, quantities(weights, examples)], 1),
+            excess=lambda state, values: self.excess(state, values[:-count]),
+        )
+
+    def probed(self) -> Self:
+        """With the neutral directions that its stepper shows, held as in the first guess."""
+        common = self.common
+        if not common.probe or common.examples is None:
+            return self
+        asked = common.stepper, common.examples[0], common.scale, self.example_parameter[:2]
+        ring = common.ring or (None if common.labels.boundary == "walls" else ring_of(*asked))
+        labels = replace(common.labels, boundary="periodic") if ring else common.labels
+        family = replace(self, common=replace(common, ring=ring, labels=labels, probe=False))
+        if (weights := conserved_by(*asked)) is None:
+            return family
+        values = quantities(weights, common.examples[0]).tolist()
+        log.info(
+            "The step conserves %d linear quantities, which stay as in the guess.", len(values)
+        )
+        added = [Parameter(f"conserved[{i}]", (x, x), usual=x) for i, x in enumerate(values)]
+        return family.conserving(weights, added)
+
     def freeing(self, count: int, fixed: Sequence[float | None] | None) -> Self:
         """With `count` parameters left free: those that the user's list `fixed` gives as None.
 
@@ -58,19 +95,29 @@ class Family:
         values += [parameter.usual for parameter in self.parameters[len(values) :]]
         names = ", ".join(parameter.name for parameter in self.parameters)
         require(
+            len(self.parameters) >= count,
+            f"`two_parameter_diagram()` needs two parameters, and there is only {names}. Give data "
+            "with a pair of values for each run (`System.variables.parameter` names them), set "
+            "`vary=length` for a local operator, or use `bifurcation_diagram()`.",
+        )
+        require(
             len(values) == len(self.parameters) and values.count(None) == count,
             f"There are {len(self.parameters)} parameter(s): {names}. Give `fixed_parameters` a "
-            f"value for each, and null (None in Python) for the {count} that should vary.",
+            f"value for each, and null (None in Python) for the {count} that should vary."
+            + (" Or use `two_parameter_diagram()`." if values.count(None) == 2 else ""),
         )
         return self.holding(values)
 
     def slice(self, values: Sequence[float | None] = (None,)) -> DynamicalSystem:
         """The system along the one parameter that is given as None."""
         line = self.holding(values)
-        (parameter,) = line.parameters
+        (parameter,), ring = line.parameters, line.common.ring
+        if ring is not None and parameter.name != "length":
+            ring = replace(ring, length=None)
         return replace(
             line.common,
             bounds=parameter.bounds,
+            ring=ring,
             example_parameter=line.example_parameter[:, 0],
             excess=lambda state, value: line.excess(state, [value]),
             labels=replace(

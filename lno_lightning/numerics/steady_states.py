@@ -1,24 +1,33 @@
 """Every distinct steady state that can be found at one parameter value."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.deflation import deflate, is_new, root_from
+from lno_lightning.numerics.deflation import deflate, is_new, root_from, root_near
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.export import Exported, Results
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
+from lno_lightning.numerics.solvers.newton import Root
 from lno_lightning.numerics.trust.ensemble import NEUTRAL, NOT_ISOLATED, Ensemble
+from lno_lightning.numerics.trust.sample import DataSample, data_sample
 from lno_lightning.support.errors import ConvergenceError, require
-from lno_lightning.support.progress import progress
+from lno_lightning.support.progress import OutOfTimeError, progress
+from lno_lightning.support.wording import spelled
+
+log = logging.getLogger(__name__)
 
 STARTS = 40
+PATIENCE = 80  # starts from runs that may give nothing new, in a row
 
 
 @dataclass(frozen=True)
-class SteadyState:
+class SteadyState(Exported):
     parameter: float
     state: NDArray[np.float64] = field(repr=False)
     rates: NDArray[np.complex128]  # log(multiplier)/dt, leading first
@@ -28,7 +37,10 @@ class SteadyState:
     doubt: str | None  # why it is not trusted
     labels: Labels = field(repr=False)
     speed: float = 0.0  # of a travelling wave
+    speed_uncertainty: float | None = None
     neutral: int = 0  # modes that were factored out, and are not among the rates
+    mode: NDArray[np.float64] | None = field(default=None, repr=False)  # the least stable
+    data: DataSample | None = field(default=None, repr=False)
 
     @property
     def trusted(self) -> bool:
@@ -42,58 +54,77 @@ def find_steady_states(
     *,
     solver: Solver | None = None,
     full_spectrum: bool = False,
-) -> list[SteadyState]:
+) -> Results[SteadyState]:
     """The states reached from `guess`, or else from the data and by deflation; stable first."""
     value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
-    ensemble, found = Ensemble(dynamics, problem), []
+    ensemble, found, data = Ensemble(dynamics, problem), [], data_sample(dynamics)
     if guess is None:
         roots = _from_data(ensemble, value)
     else:
         roots = _from_guesses(dynamics, problem, value, dynamics.as_states(guess))
     problem.check_derivative(roots[0])
     for z in roots:
-        spectrum = Jacobian(problem, z).spectrum(full=full_spectrum)
+        spectrum = Jacobian(problem, z).spectrum(full=full_spectrum, mode=True)
         verdict = ensemble.verdict(z, problem.parameter_axis, spectrum)
-        state = dynamics.reported(dynamics.observe(problem, z))
-        band = None if verdict.band is None else dynamics.reported(verdict.band)
         found.append(
             SteadyState(
                 value,
-                state,
+                dynamics.reported(dynamics.observe(problem, z)),
                 spectrum.rates,
                 spectrum.unstable,
                 verdict.rate_uncertainty,
-                band,
+                None if verdict.band is None else dynamics.reported(verdict.band),
                 verdict.doubt,
                 dynamics.labels,
+                verdict.clear(float(problem.speed(z))),
+                verdict.speed_uncertainty,
+                problem.neutral(z),
+                dynamics.mode(problem, spectrum),
+                data,
             )
         )
     require(sum(steady.doubt == NEUTRAL for steady in found) < 4, NOT_ISOLATED)
-    return sorted(found, key=lambda s: (s.unstable, -float(np.nanmean(s.state).round(9))))
+    return Results(sorted(found, key=lambda s: (s.unstable, -float(np.nanmean(s.state).round(9)))))
 
 
 def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
     dynamics, problem = ensemble.dynamics, ensemble.problem
     starts = dynamics.starts(problem, STARTS, near=value)
     roots: list[Tensor] = []
+    beyond: list[Tensor] = []
 
     def admissible(z: Tensor) -> bool:
-        return dynamics.excess_at(problem, z) <= STOP
+        beyond.extend([] if (inside := dynamics.may_start(problem, z)) else [z])
+        return inside
 
-    def attempt(guess: Tensor) -> None:
-        root = root_from(problem, guess)
-        if root.converged and is_new(root.value, roots) and admissible(root.value):
+    def attempt(guess: Tensor, solve: Callable[[Problem, Tensor], Root] = root_from) -> bool:
+        dynamics.budget.check()
+        root = solve(problem, guess)
+        if new := root.converged and is_new(problem, root.value, roots) and admissible(root.value):
             roots.append(root.value)
-
-    with progress("Searching for states", len(starts)) as advance:
-        for start in starts:
-            attempt(start)
             advance()
-        roots += deflate(problem, starts[:6], roots, admissible)
-        for root in roots:  # grows while it is walked
-            for image in dynamics.images(problem, root):
+            for image in dynamics.images(problem, root.value):
                 attempt(image)
-    roots = [z for z in roots if ensemble.worth_reporting(z)]
+        return new
+
+    try:
+        with progress("Searching for states") as advance:
+            for start in starts:
+                attempt(start)
+            for z in deflate(problem, starts[:6], roots, admissible):
+                attempt(z)
+            barren = 0
+            for start in dynamics.recurrences(problem, value):
+                barren = 0 if attempt(start, root_near) else barren + 1
+                if barren >= PATIENCE:
+                    break
+    except OutOfTimeError:
+        log.warning(spelled("The search stopped at `time_limit`; there may be more states."))
+    if beyond and dynamics.sought is not None:
+        log.warning(
+            spelled("Roots beyond %g times `Function.scale` were left out."), dynamics.sought
+        )
+    roots = [_centred(problem, z) for z in roots if ensemble.worth_reporting(z)]
     if not roots:
         low, high = dynamics.bounds
         name, advice = dynamics.labels.parameter, "`bifurcation_diagram()` shows where they exist"
@@ -111,6 +142,15 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
     return roots
 
 
+def _centred(problem: Problem, z: Tensor) -> Tensor:
+    """On a ring, the same copy of a state whatever start led to it."""
+    if problem.shifts is None or problem.uniform(z):
+        return z
+    state = problem.shifts.centred(problem.stepper.observe(problem.state(z)))
+    root = root_from(problem, problem.pack(problem.stepper.lift(state), problem.parameter(z)))
+    return root.value if root.converged and not is_new(problem, root.value, [z]) else z
+
+
 def _from_guesses(
     dynamics: DynamicalSystem, problem: Problem, value: float, guesses: Tensor
 ) -> list[Tensor]:
@@ -118,10 +158,11 @@ def _from_guesses(
     for guess in guesses:
         z = dynamics.pack(problem, guess, value)
         root = root_from(problem, z)
+        root = root if root.converged or not (other := root_near(problem, z)).converged else other
         failure = root.message
         if root.converged and not dynamics.exact and dynamics.excess_at(problem, root.value) > STOP:
             failure = "Newton ended far outside the data, where the operator means nothing"
-        elif root.converged and is_new(root.value, roots):
+        elif root.converged and is_new(problem, root.value, roots):
             roots.append(root.value)
     if not roots:
         raise ConvergenceError(

@@ -24,6 +24,7 @@ class Operator(TimeStepper):
     """
 
     exact: ClassVar[bool] = False  # it is the system itself, and so has no error of its own
+    local: ClassVar[bool] = False  # it sees only windows, and `excess` judges those
 
     sigmoids = 300  # of the random trunk that gives its states between the sensors
     error_ratio: Tensor  # its own error, over the scatter of its members
@@ -39,6 +40,10 @@ class Operator(TimeStepper):
     def build(self, layout: Layout, system: System | None) -> None:
         """Create the parts that depend on the shape of a state."""
         self.layout, self.dt = layout, layout.dt
+
+    def survey(self, splits: Splits, symmetry: Symmetry, seed: int) -> object:
+        """Settle what an analysis must know before the fit, such as a resolution."""
+        return None
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         """Learn all that needs no optimiser, on the device of the data. Follows `build`."""
@@ -59,6 +64,10 @@ class Operator(TimeStepper):
     def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
         """It and its members, symmetrised, on a state of fewer entries; none if it has no such."""
         return ()
+
+    def excess(self, state: Tensor, parameter: Tensor, symmetry: Symmetry) -> float:
+        """How far a state lies from what a `local` operator has seen; see `Coverage.excess`."""
+        return 0.0
 
     def sampled(self, system: System) -> System:
         """The system, set to record the data that this operator needs."""

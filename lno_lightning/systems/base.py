@@ -26,13 +26,15 @@ class AnalyticStepper(TimeStepper):
 class System:
     symmetry: Sequence[str] = ()
     parameter_range: Sequence[float] | None = None  # to analyse; by default that of the data
-    parameter_name: str = "parameter"
+    parameter_name: str | Sequence[str] = "parameter"  # or one for each
     boundary: str | None = None  # periodic or walls. None leaves this and the next two to the data.
     parameter_scale: str | None = None
     delays: int | None = None
     discrete: bool = False  # the step is a map in its own right, and samples no flow
 
     horizon: ClassVar[float | None] = None  # where a simulation ends by default
+    operator_is_open: ClassVar[bool] = False  # a job that names no operator chooses one
+    usual_length: ClassVar[float | None] = None  # on which a local operator is analysed by default
 
     def __post_init__(self) -> None:
         bounds = self.parameter_range
@@ -81,7 +83,7 @@ class SimulatedSystem(System):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        least = {"sensors": 6, "runs": 3, "steps": 1, "healing_time": 0, "margin": 0, "noise": 0}
+        least = {"sensors": 6, "runs": 1, "steps": 1, "healing_time": 0, "margin": 0, "noise": 0}
         for name, bound in least.items():
             require(getattr(self, name) >= bound, f"`System.{name}` must be at least {bound}.")
         require(self.dt > 0, "`System.dt` must be positive.")
@@ -127,7 +129,7 @@ class SimulatedSystem(System):
             self.time_stepper(),
             self.layout,
             starts,
-            torch.from_numpy(parameter)[:, None],
+            torch.from_numpy(parameter).reshape(self.runs, -1),
             steps=self.steps,
             healer=replace(self, dt=healing * self.dt).time_stepper() if healing else None,
             ceiling=self.ceiling,

@@ -67,25 +67,14 @@ class Spectral(AnalyticStepper):
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         p = broadcastable(parameter, self.dimensions)
-        h = self.dt / self.substeps
-        exponent = h * self.equation.diffusivity(p) * self.eigenvalues
-        whole, half = exponent.exp(), (exponent / 2).exp()
-        stage = h / 2 * phi_functions(exponent / 2)[0]
-        phi1, phi2, phi3 = phi_functions(exponent)
-        first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
 
         def reaction(modes: Tensor) -> Tensor:
             values = self.equation.reaction(self._along_axes(self.synthesis, modes), p)
             return self._along_axes(self.analysis, values)
 
+        rates = self.equation.diffusivity(p) * self.eigenvalues
         modes = self._along_axes(self.analysis, state)
-        for _ in range(self.substeps):
-            n0, decayed = reaction(modes), half * modes
-            predicted = decayed + stage * n0
-            n1 = reaction(predicted)
-            n2 = reaction(decayed + stage * n1)
-            n3 = reaction(half * predicted + stage * (2 * n2 - n0))
-            modes = whole * modes + h * (first * n0 + middle * (n1 + n2) + last * n3)
+        modes = exponential_steps(modes, rates, reaction, self.dt / self.substeps, self.substeps)
         return self._along_axes(self.synthesis, modes)
 
     def lift(self, observed: Tensor) -> Tensor:
@@ -98,6 +87,25 @@ class Spectral(AnalyticStepper):
         for _ in range(self.dimensions):
             values = (values @ matrix.T.to(values.dtype)).movedim(-1, -self.dimensions)
         return values
+
+
+def exponential_steps(
+    modes: Tensor, rates: Tensor, rest: Callable[[Tensor], Tensor], h: float, count: int
+) -> Tensor:
+    """`count` steps of ETDRK4 for modes' = rates · modes + rest(modes)."""
+    exponent = h * rates
+    whole, half = exponent.exp(), (exponent / 2).exp()
+    stage = h / 2 * phi_functions(exponent / 2)[0]
+    phi1, phi2, phi3 = phi_functions(exponent)
+    first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+    for _ in range(count):
+        n0, decayed = rest(modes), half * modes
+        predicted = decayed + stage * n0
+        n1 = rest(predicted)
+        n2 = rest(decayed + stage * n1)
+        n3 = rest(half * predicted + stage * (2 * n2 - n0))
+        modes = whole * modes + h * (first * n0 + middle * (n1 + n2) + last * n3)
+    return modes
 
 
 class Euler(AnalyticStepper):

@@ -9,12 +9,13 @@ from lno_lightning.data.splits import Splits, split
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.model.model import Model
 from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Operator
-from lno_lightning.operators.randonet import RandONet
 from lno_lightning.support.wording import spelled
 from lno_lightning.systems.base import System
 from lno_lightning.training.preparation import Prepared, prepare
 from lno_lightning.training.refinement import Refinement
+from lno_lightning.training.selection import chosen_operator, with_boundary
 
 log = logging.getLogger(__name__)
 
@@ -30,18 +31,33 @@ def fit_model(
     simulator: TimeStepper | None,
     device: str | torch.device = "cpu",
     check: Callable[[Model], None] = lambda _: None,
+    needs_local: bool = False,
 ) -> Model:
     """Split, fit and refine. `train` fits once, and is told if that is the last time.
 
-    With no `operator`, one is chosen for the data. `check` sees the model before any fit, so that
+    With no `operator`, one is chosen for the data; `needs_local` if the task is on another
+    domain. `check` sees the model before any fit, so that
     a task that cannot work fails early.
     """
     prepared = Prepared(data) if operator and operator.exact else prepare(data, system, seed)
-    splits = split(prepared.data, seed).to(device)
-    model = Model.unfitted(operator or RandONet(), splits, system)
-    model.fit |= {"notes": prepared.notes} | ({"doubt": prepared.doubt} if prepared.doubt else {})
-    for note in prepared.notes:
+    bounded, notes = with_boundary(prepared.data, system.boundary)
+    splits, notes = split(bounded, seed).to(device), [*data.notes, *prepared.notes, *notes]
+    if operator is None:
+        symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
+        operator, reason = chosen_operator(splits, len(data), symmetry, seed, needs_local)
+        notes.append(reason)
+    for note in notes[len(data.notes) :]:
         log.info("%s", spelled(note))
+    model, layout = Model.unfitted(operator, splits, system, seed), splits.layout
+    model.fit |= {
+        "data": [data.describe(), *data.reading],
+        "notes": notes,
+        "operator": type(operator).__name__,
+        "boundary": layout.boundary,
+        "parameter_scale": next(iter(layout.parameter_scales), "linear"),
+        "delays": layout.delays,
+        **({"doubt": prepared.doubt} if prepared.doubt else {}),
+    }
     refinement.check(model, simulator)
     check(model)
     train(model, splits, not refinement.rounds)

@@ -1,15 +1,16 @@
 """Adaptive pseudo-arclength continuation, as an iterator over the points of one curve."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
+from lno_lightning.numerics.solvers.newton import Root
 from lno_lightning.support.errors import require
 
 
@@ -49,16 +50,38 @@ class Point:
         return replace(self, tangent=-self.tangent)
 
 
-def examine(problem: Problem, z: Tensor, heading: Tensor, hint: Tensor | None = None) -> Point:
+class Extended(Protocol):
+    """Another system with one more unknown than equations, which `follow` can trace too."""
+
+    def correct(self, guess: Tensor, normal: Tensor) -> Root: ...
+
+    def examine(self, z: Tensor, heading: Tensor, hint: Tensor | None = None) -> Point: ...
+
+
+def examine(
+    problem: Problem | Extended, z: Tensor, heading: Tensor, hint: Tensor | None = None
+) -> Point:
     """The tangent on the side of `heading`, and the spectrum, at a solution."""
+    if not isinstance(problem, Problem):
+        return problem.examine(z, heading, hint)
     jacobian = Jacobian(problem, z)
+    spectrum = jacobian.spectrum(hint, mode=True)  # first, for its slow modes serve the solve
     tangent = jacobian.solve(problem.parameter_axis, heading[None])
     tangent = tangent if tangent.isfinite().all() else heading
-    return Point(z, tangent / tangent.norm(), jacobian.spectrum(hint))
+    return Point(z, tangent / tangent.norm(), spectrum)
 
 
-def follow(problem: Problem, point: Point, step: float, settings: Continuation) -> Iterator[Point]:
-    """Yield the points after `point`. Ends only if the step falls below `min_step`."""
+def follow(
+    problem: Problem | Extended,
+    point: Point,
+    step: float,
+    settings: Continuation,
+    size: Callable[[Tensor], float] = lambda z: 1.0,
+) -> Iterator[Point]:
+    """Yield the points after `point`. Ends only if the step falls below `min_step`.
+
+    `size` multiplies the longest step.
+    """
     curvature, slope = torch.zeros_like(point.z), np.zeros(0)
     while step >= settings.min_step:
         guess = point.z + step * point.tangent + step**2 / 2 * curvature
@@ -76,7 +99,10 @@ def follow(problem: Problem, point: Point, step: float, settings: Continuation) 
         shared = min(len(point.spectrum.growth), len(ahead.spectrum.growth))
         slope = (ahead.spectrum.growth[:shared] - point.spectrum.growth[:shared]) / step
         curvature, point = (ahead.tangent - point.tangent) / step, ahead
-        step = min(settings.max_step, step * min(2.0, 0.6 * settings.max_turn / max(turn, 1e-9)))
+        step = min(
+            settings.max_step * size(point.z),
+            step * min(2.0, 0.6 * settings.max_turn / max(turn, 1e-9)),
+        )
 
 
 def _hides_crossings(point: Point, ahead: Point, change: np.ndarray) -> bool:
@@ -107,10 +133,14 @@ def closest(first: Point, second: Point, z: Tensor) -> tuple[float, float]:
     return fraction, float(offset.norm())
 
 
-def distance_to_curve(points: list[Point], z: Tensor) -> float:
+def distance_to_curve(
+    points: list[Point], z: Tensor, aligned: Callable[[Tensor, Tensor], Tensor] = lambda z, _: z
+) -> float:
     """The distance from `z` to the curve, measured on the segments at its nearest point."""
-    distances = torch.stack([point.z for point in points]).sub_(z).norm(dim=1)
-    nearest = int(distances.argmin())
+    rows = torch.stack([point.z for point in points])
+    copies = aligned(z, rows).expand_as(rows)
+    distances = (rows - copies).norm(dim=1)
+    z = copies[nearest := int(distances.argmin())]
     segments = range(max(nearest - 1, 0), min(nearest + 1, len(points) - 1))
     along = [closest(points[i], points[i + 1], z)[1] for i in segments]
     return min([float(distances[nearest]), *along])

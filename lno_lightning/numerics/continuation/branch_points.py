@@ -77,7 +77,9 @@ def find_branch_point(
         return None
     radius = max(RADIUS, 3 * saddle.gap)
     arms = _arms(problem, saddle.z, torch.cat([saddle.tangents, -saddle.tangents]), radius)
-    centre = Point(saddle.z, seed.tangent, Jacobian(problem, saddle.z).spectrum())
+    centre = Point(
+        saddle.z, seed.tangent, Jacobian(problem, saddle.z).spectrum(seed.spectrum.hint, mode=True)
+    )
     return BranchPoint(centre, radius, arms, saddle) if len(arms) > 2 else None
 
 
@@ -209,6 +211,6 @@ def _arms(problem: Problem, centre: Tensor, directions: Tensor, radius: float) -
             direction = (root.value - centre) / distance
         if not solved or distance > 1.5 * radius:
             continue
-        if all(float((root.value - arm.z).norm()) > 0.1 * radius for arm in arms):
+        if all(problem.distance(root.value, arm.z) > 0.1 * radius for arm in arms):
             arms.append(examine(problem, root.value, direction))
     return arms

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 from torch import Tensor
@@ -20,6 +21,8 @@ from lno_lightning.numerics.continuation.special_points import Crossing, crossin
 from lno_lightning.numerics.deflation import SAME
 from lno_lightning.numerics.problem import Problem
 from lno_lightning.numerics.solvers.krylov import gaussian
+
+LARGE, STILL = 10.0, 1e-3  # a state, in scales; a change of the parameter, in ranges
 
 
 @dataclass(eq=False)
@@ -45,10 +48,11 @@ class BranchGraph:
         admissible: Callable[[Tensor], bool],
         members: Sequence[Problem] = (),
         on_point: Callable[[Point], None] = lambda _: None,
+        size: Callable[[Tensor], float] = lambda z: 1.0,
     ) -> None:
         self.problem, self.settings, self.members = problem, settings, members
         self.low, self.high = (bound / problem.parameter_scale for bound in bounds)
-        self.admissible, self.on_point = admissible, on_point
+        self.admissible, self.on_point, self.size = admissible, on_point, size
         self.curves: list[Curve] = []
         self.nodes: list[BranchPoint] = []
         self._crossings: list[Crossing] = []
@@ -70,7 +74,7 @@ class BranchGraph:
         ]
 
     def knows(self, z: Tensor) -> bool:
-        inside = any(float((z - j.centre.z).norm()) <= j.radius for j in self.nodes)
+        inside = self._at_node(z)
         return inside or self._on_curve(z, self.curves)
 
     def explore(self, z: Tensor) -> None:
@@ -110,7 +114,7 @@ class BranchGraph:
         """Extend the curve from its last point, and say why it ended."""
         points, settings = curve.points, self.settings
         step = settings.max_step / 4
-        walker = follow(self.problem, points[-1], step, settings)
+        walker = follow(self.problem, points[-1], step, settings, self.size)
         for _ in range(settings.max_points):
             if (ahead := next(walker, None)) is None:
                 return "step_too_small"
@@ -122,10 +126,10 @@ class BranchGraph:
                 if stop := self._arrive(curve, *arrival):
                     return stop
                 step = min(arrival[0].radius, settings.max_step)
-                walker = follow(self.problem, points[-1], step, settings)
+                walker = follow(self.problem, points[-1], step, settings, self.size)
             elif any(not crossing.exact for crossing in found):
                 step = float((ahead.z - points[-1].z).norm()) / 4  # it jumped between curves
-                walker = follow(self.problem, points[-1], step, settings)
+                walker = follow(self.problem, points[-1], step, settings, self.size)
             else:
                 self._append(points, ahead, found)
                 if stop:
@@ -143,8 +147,10 @@ class BranchGraph:
             z = self._at_parameter(last, ahead, self.low if ahead.z[-1] < self.low else self.high)
             end = last if z is None else examine(self.problem, z, last.tangent, last.spectrum.hint)
             return end, "parameter_bound"
-        if not self.admissible(ahead.z):
+        if not self.admissible(ahead.z) or self._runs_off(curve, ahead):
             return ahead, "left_data"
+        if self._retraces(curve, ahead):
+            return ahead, "joined_branch"
         others = [other for other in self.curves if other is not curve]
         if self._on_curve(ahead.z, others) and self._on_curve(last.z, others):
             return ahead, "joined_branch"
@@ -162,12 +168,10 @@ class BranchGraph:
         elif not seeds and len(points) > 1 and _dips(points[-2], last, ahead):
             seeds = [last]  # the corner of an imperfect branch point
         for seed in seeds:
-            if any(float((seed.z - j.centre.z).norm()) <= j.radius for j in self.nodes):
+            if self._at_node(seed.z):
                 continue
             new = find_branch_point(self.problem, seed, self.settings.imperfection, self.members)
-            if new and all(
-                float((new.centre.z - j.centre.z).norm()) > j.radius for j in self.nodes
-            ):
+            if new and not self._at_node(new.centre.z):
                 self.nodes.append(new)
         # A lone multiplier that passes 1 where the curve does not turn is no fold.
         folds = [crossing for crossing in found if crossing.kind == "fold"]
@@ -178,19 +182,22 @@ class BranchGraph:
     def _arrival(self, points: list[Point], ahead: Point) -> tuple[BranchPoint, int] | None:
         """The branch point that the curve has just run into, and the arm that it came by."""
         last = points[-1]
-        hits = []
+        hits, length = [], float((ahead.z - last.z).norm())
         for node in self.nodes:
-            centre = node.centre.z
             if any(last.z is arm.z for arm in node.arms):
                 continue  # on its way out
-            fraction, distance = closest(last, ahead, centre)
+            if abs(float(node.centre.z[-1] - last.z[-1])) > node.radius + 2 * length:
+                continue
+            fraction, distance = closest(last, ahead, self.problem.aligned(node.centre.z, last.z))
             if distance <= node.radius:
                 hits.append((fraction, node))
         if not hits:
             return None
         node = min(hits, key=lambda hit: hit[0])[1]
-        outside = [p for p in points if float((p.z - node.centre.z).norm()) > node.radius]
-        source = outside[-1] if outside else last.reversed()
+        outside = list(islice((p for p in points[::-1] if self._gap(p.z, node) > node.radius), 1))
+        source = outside[0] if outside else last.reversed()
+        if self.problem.shifts is not None and not self.problem.uniform(source.z):
+            return node, int(np.argmin([self.problem.distance(source.z, a.z) for a in node.arms]))
         # On a parabola, the tangent at one end is that at the other, mirrored in the chord.
         chord = source.z - node.centre.z
         chord = chord / chord.norm().clamp_min(1e-300)
@@ -200,10 +207,15 @@ class BranchGraph:
 
     def _arrive(self, curve: Curve, node: BranchPoint, arm: int) -> str | None:
         points, entry = curve.points, node.arms[arm].reversed()
-        while points and float((points[-1].z - node.centre.z).norm()) <= 1.1 * node.radius:
+        while points and self._gap(points[-1].z, node) <= 1.1 * node.radius:
             if any(points[-1].z is other.centre.z for other in self.nodes):
                 break
             points.pop()
+        if points and float((self.problem.aligned(entry.z, points[-1].z) - entry.z).norm()) > SAME:
+            # It came to a shifted copy of the node. The other arms start curves of their own.
+            node.walked.add(arm)
+            points.append(replace(node.centre, tangent=points[-1].tangent))
+            return "joined_branch"
         found = crossings(self.problem, points[-1], entry) if points else []
         self._append(points, entry, [crossing for crossing in found if crossing.exact])
         node.walked.add(arm)
@@ -232,7 +244,7 @@ class BranchGraph:
             twin = any(
                 other.kind == crossing.kind
                 and abs(other.multiplier - crossing.multiplier) < 1e-6
-                and float((other.point.z - crossing.point.z).norm()) <= SAME / 10
+                and self.problem.distance(crossing.point.z, other.point.z) <= SAME / 10
                 for other in self._crossings
             )
             if not twin:
@@ -251,9 +263,29 @@ class BranchGraph:
     def in_range(self, z: Tensor) -> bool:
         return self.low - 1e-12 <= float(z[-1]) <= self.high + 1e-12
 
-    @staticmethod
-    def _on_curve(z: Tensor, curves: list[Curve]) -> bool:
-        return any(distance_to_curve(curve.points, z) <= SAME for curve in curves)
+    def _gap(self, z: Tensor, node: BranchPoint) -> float:
+        return self.problem.distance(z, node.centre.z)
+
+    def _at_node(self, z: Tensor) -> bool:
+        return any(self._gap(z, node) <= node.radius for node in self.nodes)
+
+    def _runs_off(self, curve: Curve, ahead: Point) -> bool:
+        """Whether a large state has doubled while the parameter all but stood still."""
+        if (size := self.size(ahead.z)) < LARGE:
+            return False
+        half = next((p for p in reversed(curve.points) if self.size(p.z) <= size / 2), None)
+        return half is not None and abs(float(ahead.z[-1] - half.z[-1])) < STILL
+
+    def _retraces(self, curve: Curve, ahead: Point) -> bool:
+        """Whether a curve has run onto a shifted copy of an earlier part of itself."""
+        if self.problem.shifts is None or len(curve.points) < 12:
+            return False
+        earlier = [Curve(curve.points[:-8])]
+        return self._on_curve(ahead.z, earlier) and self._on_curve(curve.points[-1].z, earlier)
+
+    def _on_curve(self, z: Tensor, curves: list[Curve]) -> bool:
+        aligned, near = self.problem.aligned, SAME * self.size(z)
+        return any(c.points and distance_to_curve(c.points, z, aligned) <= near for c in curves)
 
 
 def _dips(*points: Point) -> bool:

@@ -14,6 +14,8 @@ from lno_lightning.support.errors import ConvergenceError
 
 Kind = Literal["fold", "branch_point", "hopf", "period_doubling"]
 
+SPLIT = 5e-3  # the arclength over which the growth changes by as much as such a pair turns
+
 
 @dataclass(frozen=True, eq=False)
 class Crossing:
@@ -44,6 +46,10 @@ def crossings(problem: Problem, first: Point, second: Point) -> list[Crossing]:
         multiplier = complex(multipliers[min(place, len(multipliers) - 1)])
         if not any(c.point is point and _alike(c.multiplier, multiplier) for c in found):
             exact = abs(_growth(point, place)) <= 1e-4 * span + 1e-12
+            # On a ring, a fit's error splits a double real multiplier into a slow travelling pair.
+            slope = span / float((second.z - first.z).norm())
+            if abs(cmath.phase(multiplier)) <= SPLIT * slope and problem.uniform(point.z):
+                multiplier = complex(abs(multiplier))
             found.append(Crossing(kind_of(multiplier), point, multiplier, exact))
     return found
 
@@ -74,7 +80,7 @@ def relocate(problem: Problem, crossing: Crossing, reach: float) -> Crossing | N
             step = -growth * (arclength - history[-1][0]) / (growth - history[-1][1])
         if abs(step) <= 1e-10 + 1e-3 * abs(arclength):
             point = Point(root.value, origin.tangent, spectrum)
-            same = kind_of(multiplier) == kind_of(crossing.multiplier)
+            same = kind_of(multiplier) == kind_of(crossing.multiplier) or problem.uniform(z)
             return Crossing(crossing.kind, point, multiplier) if same else None
         history.append((arclength, growth))
         arclength, z = arclength + step, root.value + step * origin.tangent
@@ -102,7 +108,7 @@ def _locate(problem: Problem, first: Point, second: Point, place: int) -> Point:
             root = problem.correct(between(first, second, fraction) + offset, chord)
             if not root.converged:
                 raise ConvergenceError(root.message)
-            spectrum = Jacobian(problem, root.value).spectrum(first.spectrum.hint)
+            spectrum = Jacobian(problem, root.value).spectrum(first.spectrum.hint, mode=True)
             tried[fraction] = Point(root.value, chord, spectrum)
         value = _growth(tried[fraction], place)
         return value if abs(value) > 1e-13 else 0.0

@@ -1,23 +1,28 @@
 """The search for a whole diagram: starts from the data or the user, symmetry, and deflation."""
 
 import logging
+from dataclasses import replace
 
 from torch import Tensor
 
-from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.continuation.arclength import Continuation, Point
 from lno_lightning.numerics.continuation.branch_switching import BranchGraph
-from lno_lightning.numerics.continuation.diagram import Diagram, judge
+from lno_lightning.numerics.continuation.diagram import Diagram
+from lno_lightning.numerics.continuation.verdicts import in_user_units, judge
 from lno_lightning.numerics.deflation import deflate, root_from
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.problem import Jacobian, Solver
+from lno_lightning.numerics.steppers.scales import SCALES
 from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, OUTSIDE, Ensemble
+from lno_lightning.numerics.trust.sample import data_sample
 from lno_lightning.support.errors import ConvergenceError, require
-from lno_lightning.support.progress import progress
+from lno_lightning.support.progress import OutOfTimeError, progress
 from lno_lightning.support.wording import spelled
 
 log = logging.getLogger(__name__)
 
 SLICES = (0.47, 0.02, 0.98, 0.23, 0.71)  # of the range; uneven, as special points favour halves
+SEARCH_SHARE = 0.5  # of a time budget; the rest is for the error bars
 
 
 def find_diagram(
@@ -34,30 +39,46 @@ def find_diagram(
     and returns what it has.
     """
     check_range(dynamics)
-    low, high = dynamics.bounds
+    given, (low, high), forward = (
+        dynamics,
+        dynamics.bounds,
+        SCALES[dynamics.labels.parameter_scale].forward,
+    )
+    require(
+        parameter is None or guess is None or low <= parameter <= high,
+        f"`parameter` must lie in [{low:g}, {high:g}].",
+    )
+    dynamics = dynamics.on_its_scale()
     problem, settings = dynamics.problem(solver), continuation or Continuation()
-    slices = [low + share * (high - low) for share in SLICES]
+    slices = [dynamics.bounds[0] + share * problem.parameter_scale for share in SLICES]
     if guess is None:
         starts = dynamics.starts(problem, settings.starts)
     else:
-        values = slices if parameter is None else [parameter]
-        require(low <= values[0] <= high, f"`parameter` must lie in [{low:g}, {high:g}].")
+        values = slices if parameter is None else [float(forward(parameter))]
         starts = [dynamics.pack(problem, u, p) for p in values for u in dynamics.as_states(guess)]
-    ensemble, interrupted = Ensemble(dynamics, problem), False
+    ensemble, stopped = Ensemble(dynamics, problem), None
     with progress("Tracing branches") as advance:
+
+        def on_point(_: Point) -> None:
+            advance()
+            dynamics.budget.check(SEARCH_SHARE if dynamics.members else 1.0)
+
         graph = BranchGraph(
             problem,
             dynamics.bounds,
             settings,
             lambda z: dynamics.excess_at(problem, z) <= STOP,
             ensemble.members,
-            advance,
+            on_point,
+            dynamics.size,
         )
         try:
             _Starts(graph, ensemble).run(starts, slices if settings.deflation else [])
         except KeyboardInterrupt:
-            interrupted = True
-    if not (graph.curves or interrupted):
+            stopped = "interrupted"
+        except OutOfTimeError:
+            stopped = "time_limit"
+    if not (graph.curves or stopped):
         raise ConvergenceError(
             f"No steady state was found for {dynamics.labels.parameter} in [{low:g}, {high:g}]: "
             f"Newton failed or left the data from all {len(starts)} starts. Give `guess`, or "
@@ -67,7 +88,7 @@ def find_diagram(
         log.warning(
             spelled("The search stopped at `Continuation.max_branches`; there may be more.")
         )
-    return judge(graph, ensemble, interrupted)
+    return replace(in_user_units(judge(graph, ensemble, stopped)), data=data_sample(given))
 
 
 def check_range(dynamics: DynamicalSystem) -> None:
@@ -97,12 +118,16 @@ class _Starts:
             known = list(self.graph.at(scaled))
             nearest = sorted(starts, key=lambda z: abs(float(z[-1]) - scaled))[:2]
             guesses = [z + (scaled - z[-1]) * self.problem.parameter_axis for z in nearest]
-            for z in deflate(self.problem, guesses, known, self.graph.admissible):
+            for z in deflate(self.problem, guesses, known, self._may_start):
                 self._explore(z)
 
+    def _may_start(self, z: Tensor) -> bool:
+        return self.ensemble.dynamics.may_start(self.problem, z)
+
     def _solve(self, start: Tensor) -> None:
+        self.ensemble.dynamics.budget.check(SEARCH_SHARE if self.ensemble.members else 1.0)
         root = root_from(self.problem, start)
-        if root.converged and self.graph.admissible(root.value):
+        if root.converged and self._may_start(root.value):
             self._explore(root.value)
 
     def _check_isolated(self, z: Tensor) -> None:

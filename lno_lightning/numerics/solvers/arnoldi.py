@@ -17,6 +17,9 @@ class Eigenpairs:
     vectors: Tensor  # real rows: a pair has the real and imaginary parts of its eigenvector
     converged: bool = True
     products: int = 0
+    subspace: tuple[Tensor, Tensor] | None = (
+        None  # orthonormal rows of the slow modes; their images
+    )
 
 
 def arnoldi(
@@ -84,8 +87,7 @@ def _iterate(
     for _ in range(max_restarts):
         while used + block <= room or used < room == size:
             first, used = used, min(used + block, room)
-            for row in range(first, used):
-                basis[row] = _unit_normal(basis[:row], fresh[row - first], seed=products + row)
+            _extend(basis[:used], first, fresh[: used - first], seed=products)
             fresh = images[first:used] = apply(basis[first:used])
             products += used - first
         projected = basis[:used] @ images[:used].T
@@ -98,11 +100,25 @@ def _iterate(
         error = float((schur[:wanted] @ outside).norm(dim=1).max())
         converged = error <= tolerance * max(1.0, abs(ritz.values[0]))
         vectors = ritz.vectors[:wanted] @ basis[:used]
-        if converged or used == size:
+        converged, fresh = converged or used == size, outside[-block:]
+        slow = schur @ basis[:used], schur @ images[:used]
+        if converged:
             break
-        fresh = outside[-block:]
-        basis[:kept], images[:kept], used = schur @ basis[:used], schur @ images[:used], kept
-    return Eigenpairs(ritz.values[:wanted], vectors, converged or used == size, products)
+        (basis[:kept], images[:kept]), used = slow, kept
+    return Eigenpairs(ritz.values[:wanted], vectors, converged, products, slow)
+
+
+def _extend(basis: Tensor, first: int, rows: Tensor, seed: int) -> None:
+    """Fill `basis` from row `first` on: as one block, unless that has lost rank."""
+    known, block = basis[:first], rows
+    for _ in range(2):
+        vectors, triangle = torch.linalg.qr((block - (block @ known.T) @ known).T)
+        block = vectors.T
+    if float(triangle.diagonal().abs().min()) > 0.5:
+        basis[first:] = block
+        return
+    for row in range(first, len(basis)):
+        basis[row] = _unit_normal(basis[:row], rows[row - first], seed=seed + row)
 
 
 def _unit_normal(basis: Tensor, vector: Tensor, seed: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Orthogonalisation and seeded random vectors for the Krylov methods. Vectors are rows."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +17,22 @@ def orthogonalize(basis: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     vector = torch.addmv(vector, basis.T, first, alpha=-1)
     second = basis @ vector
     return torch.addmv(vector, basis.T, second, alpha=-1), first + second
+
+
+def krylov_space(
+    apply: Callable[[Tensor], Tensor], start: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """Arnoldi's Hessenberg matrix, (k + 1) × k, and the first k rows of its basis."""
+    size = min(size, len(start))
+    basis, matrix = start.new_zeros(size + 1, len(start)), start.new_zeros(size + 1, size)
+    basis[0] = start / start.norm()
+    for j in range(size):
+        vector, matrix[: j + 1, j] = orthogonalize(basis[: j + 1], apply(basis[j]))
+        matrix[j + 1, j] = vector.norm()
+        if not float(matrix[j + 1, j]) > 1e-12:
+            break
+        basis[j + 1] = vector / matrix[j + 1, j]
+    return matrix[: j + 2, : j + 1], basis[: j + 1]
 
 
 def gaussian(like: Tensor, *shape: int, seed: int = 0) -> Tensor:

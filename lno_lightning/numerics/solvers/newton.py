@@ -44,19 +44,21 @@ def newton(
     guess: Tensor,
     *,
     tolerance: float,
+    gain: float = 0.0,
     max_iterations: int = 30,
     backtracks: int = 8,
+    memory: int = 3,
     weight: Callable[[Tensor], float] = lambda _: 1.0,
 ) -> Root:
     """Find a zero of `function`; `solve(x, r)` applies the inverse Jacobian at x to r.
 
     The linear solve may be inexact: a step need only bring weight(x)·|function(x)| below its
-    largest value over the last three iterates. That slack lets Newton move a front, which raises
+    largest value over the last `memory` iterates. That slack lets Newton move a front, which raises
     the residual before it lowers it.
     """
     value, residual = guess, function(guess)
     size = float(residual.norm())
-    slow, merits = True, []
+    slow, merits, tolerance = True, [], max(tolerance, gain * size)
     for iteration in range(max_iterations + 1):
         if not math.isfinite(size):
             return Root(value, "not_finite", size, iteration)
@@ -67,7 +69,7 @@ def newton(
         if iteration == max_iterations:
             break
         merits.append(size * weight(value))
-        step, merit = solve(value, residual), max(merits[-3:])
+        step, merit = solve(value, residual), max(merits[-memory:])
         for halvings in range(backtracks + 1):
             length = 0.5**halvings
             trial = value - length * step

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from lno_lightning.numerics.steppers.duals import DualConstants
 from lno_lightning.support.errors import require
 
 Tangent = Callable[[Tensor, Tensor], Tensor]
@@ -51,9 +52,19 @@ def jvp_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tange
         # Copies made outside inference mode are ordinary tensors.
         with torch.inference_mode(False), torch.no_grad():
             base = state.expand_as(d_state).clone(), parameter.expand_as(d_parameter).clone()
-            return torch.func.jvp(stepper, base, (d_state.clone(), d_parameter.clone()))[1]
+            return torch.func.jvp(
+                _with_dual_constants(stepper), base, (d_state.clone(), d_parameter.clone())
+            )[1]
 
     return tangent
+
+
+def _with_dual_constants(stepper: TimeStepper) -> Callable[[Tensor, Tensor], Tensor]:
+    def step(state: Tensor, parameter: Tensor) -> Tensor:
+        with DualConstants():
+            return stepper(state, parameter)
+
+    return step
 
 
 def complex_step_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tangent:

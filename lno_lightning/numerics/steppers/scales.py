@@ -37,16 +37,18 @@ def by_column(function: str, scales: Sequence[str], parameter: Tensor) -> Tensor
 
 
 class Rescaled(Wrapper):
-    """A stepper that was fitted on `scales`, with its parameters in the user's units."""
+    """A stepper fitted on `scales`, with its parameters in the user's units; or the reverse."""
 
-    def __init__(self, stepper: TimeStepper, scales: Sequence[str]) -> None:
+    def __init__(self, stepper: TimeStepper, scales: Sequence[str], inverse: bool = False) -> None:
         super().__init__(stepper)
-        self.scales = scales
+        self.scales, self.function = scales, "inverse" if inverse else "forward"
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
-        return self.stepper(state, by_column("forward", self.scales, parameter))
+        return self.stepper(state, by_column(self.function, self.scales, parameter))
 
     def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
-        inner = self.stepper.linearize(state, by_column("forward", self.scales, parameter))
-        slope = by_column("slope", self.scales, parameter)
+        mapped = by_column(self.function, self.scales, parameter)
+        inner, ahead = self.stepper.linearize(state, mapped), self.function == "forward"
+        slope = by_column("slope", self.scales, parameter if ahead else mapped)
+        slope = slope if ahead else 1 / slope
         return lambda du, dp: inner(du, dp * slope)

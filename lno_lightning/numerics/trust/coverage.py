@@ -23,6 +23,8 @@ class Coverage:
     amplitude: Tensor  # (2, fields): the least and greatest value of each field
     bounds: Tensor  # (2, parameters): likewise
     radius: Tensor  # how far an ordinary state of the data lies from the nearest landmark
+    conserved: Tensor | None = None  # the weights of each conserved quantity, like `landmarks`
+    levels: Tensor | None = None  # (3, quantities): their least, usual and greatest values
 
     @classmethod
     def of(
@@ -30,7 +32,7 @@ class Coverage:
     ) -> Self:
         """From states and parameters: those `seen` give the landmarks, the `unseen` test them."""
         states, parameter = seen
-        values = states.movedim(1, 0).flatten(1)
+        values = states.movedim(1, 0).reshape(states.shape[1], -1)
         amplitude = torch.stack([values.amin(1), values.amax(1)])
         if any(action.sign < 0 for action in symmetry.actions):
             amplitude = torch.stack([-amplitude.abs().amax(0), amplitude.abs().amax(0)])
@@ -47,7 +49,8 @@ class Coverage:
         return replace(self, landmarks=landmarks, radius=torch.full_like(self.radius, torch.inf))
 
     def parts(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: part for name, part in parts.items() if part is not None}
 
     @cached_property
     def scale(self) -> Tensor:
@@ -73,7 +76,7 @@ class Coverage:
 
     def overshoot(self, state: Tensor) -> float:
         """How far the state's values pass the data's, in units of 4% of their range."""
-        values, half = state.flatten(1), self.scale.flatten(1)[:, 0]
+        values, half = state.reshape(len(state), -1), self.scale.reshape(len(state), -1)[:, 0]
         beyond = torch.maximum(
             self.amplitude[0] - values.amin(1), values.amax(1) - self.amplitude[1]
         )
@@ -84,10 +87,15 @@ class Coverage:
         low, high = self.bounds
         slack = 0.02 * (high - low) + 1e-6 * high.abs() + 1e-300
         outside = float((torch.maximum(low - parameter, parameter - high) / slack).max())
-        distance = float(self.distance(state[None], parameter[None], symmetry))
-        edge = 1.5 * float(self.radius)
-        far = min(distance / edge, 1 + max(distance - edge, 0.0) / max(edge, FAR - edge))
+        if self.radius.isinf():
+            return max(outside, self.overshoot(state))
+        far = self.remoteness(float(self.distance(state[None], parameter[None], symmetry)))
         return max(far, outside, self.overshoot(state))
+
+    def remoteness(self, distance: float) -> float:
+        """The excess that a distance from the landmarks amounts to."""
+        edge = 1.5 * float(self.radius)
+        return min(distance / edge, 1 + max(distance - edge, 0.0) / max(edge, FAR - edge))
 
     def _scaled(self, states: Tensor, parameter: Tensor) -> Tensor:
         low, high = self.bounds

@@ -20,9 +20,9 @@ OUTSIDE = "it lies outside the data"
 EXISTENCE = "the ensemble disagrees on whether it exists"
 NEUTRAL = "a multiplier is 1, so it may be one of a continuum of states"
 NOT_ISOLATED = (
-    "The steady states are not isolated: each has a multiplier of 1. The step leaves an entry "
-    "unchanged (such as a wall value, which it should set), conserves a quantity, or has a "
-    "continuous symmetry. Remove that freedom from the state or from the step."
+    "The steady states are not isolated: each has a multiplier of 1. Shifts of a periodic domain "
+    "(`System.boundary=periodic`) and linear conserved quantities are factored out, and this is "
+    "another freedom, such as a rotation or a conserved energy. Remove it from the state or step."
 )
 STABILITY = "the ensemble leaves its stability open"
 
@@ -32,6 +32,11 @@ class Verdict:
     doubt: str | None  # why the answer is not trusted
     rate_uncertainty: NDArray[np.float64] | None = None
     band: Tensor | None = None  # the uncertainty of the state, sensor by sensor
+    speed_uncertainty: float | None = None
+
+    def clear(self, speed: float) -> float:
+        """A speed, or 0 where it cannot be told from that."""
+        return speed if abs(speed) > max(MARGIN * (self.speed_uncertainty or 0.0), 1e-9) else 0.0
 
 
 def scatter(deviations: Sequence[float] | NDArray[np.generic]) -> NDArray[np.float64]:
@@ -59,11 +64,14 @@ class Ensemble:
         found: list[Tensor | None] = []
         for member in self.members:
             # A deviation is wanted to a digit or two, and one Newton step mostly gives that.
-            tolerance = max(member.tolerance, 1e-4 * float(member.residual(z).norm()))
-            root = member.correct(z, normal, tolerance=tolerance)
+            member.recent = self.problem.recent if self._near(z) else member.recent
+            root = member.correct(z, normal, gain=1e-4)
             near = root.converged and float((root.value - z).norm()) <= REACH
             found.append(root.value if near else None)
         return found
+
+    def _near(self, z: Tensor) -> bool:
+        return self.problem.recent is not None and self.problem.recent.z is z
 
     def plausible(self, z: Tensor) -> bool:
         """A learned operator has roots that the system lacks. Most members lack them too."""
@@ -98,7 +106,11 @@ class Ensemble:
         states = self.dynamics.observe(self.problem, torch.stack([z, *points]))
         band = (states[1:] - states[0]).square().mean(0).sqrt()
         ratio = self.dynamics.error_ratio
-        return Verdict(doubt, ratio * scatter(deviations), ratio * band)
+        drift = None
+        if self.problem.shifts is not None:
+            speeds = [float(m.speed(x)) for m, x in zip(self.members, points, strict=True)]
+            drift = ratio * float(scatter(np.array(speeds) - float(self.problem.speed(z))))
+        return Verdict(doubt, ratio * scatter(deviations), ratio * band, drift)
 
 
 def _deviations(spectrum: Spectrum, other: Spectrum) -> NDArray[np.complex128]:

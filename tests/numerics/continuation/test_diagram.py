@@ -120,13 +120,40 @@ def test_an_interrupt_keeps_the_branch_so_far(monkeypatch):
 
 
 def test_a_continuum_of_states_is_refused():
-    def step(u, p):
-        return u + 1e-3 * np.pad(np.diff(u, 2) * 400 + p * np.exp(u[1:-1]), 1)  # frozen walls
+    def step(u, p):  # every point of a circle is at rest
+        return u + 0.1 * (1 + p - u @ u) * u
 
-    dynamics = lno.from_function(step, 1e-3, guess=np.zeros(21), parameter_range=(0, 4), exact=True)
+    dynamics = lno.from_function(step, 0.1, guess=np.ones(2), parameter_range=(0, 1), exact=True)
     with pytest.raises(lno.InputError, match="not isolated"):
         lno.bifurcation_diagram(dynamics)
-    assert "continuum" in lno.steady_states(dynamics, 1.0, guess=0.0)[0].doubt
+    assert "continuum" in lno.steady_states(dynamics, 1.0, guess=1.0)[0].doubt
+
+
+def test_frozen_walls_are_held_and_an_endless_branch_says_so():
+    def step(u, p):
+        return u + 1e-3 * np.pad(np.diff(u, 2) * 100 + p * np.exp(u[1:-1]), 1)
+
+    dynamics = lno.from_function(step, 1e-3, guess=np.zeros(11), parameter_range=(0, 4), exact=True)
+    diagram = lno.bifurcation_diagram(dynamics, continuation=lno.Continuation(deflation=False))
+    assert diagram.special_points[-1].parameter == pytest.approx(3.5138, abs=0.03)
+    assert "without bound; if it is only large, raise scale=" in repr(diagram)
+
+
+def test_the_scale_follows_the_branch():
+    def step(u, r):
+        x, y, z = u
+        return u + 1e-3 * np.array([10 * (y - x), r * x - y - x * z, x * y - 8 / 3 * z])
+
+    dynamics = lno.from_function(step, 1e-3, guess=np.zeros(3), parameter_range=(0, 30), exact=True)
+    diagram = lno.bifurcation_diagram(dynamics)
+    assert [point.kind for point in diagram.special_points] == ["branch_point", "hopf", "hopf"]
+    assert max(branch.state.max() for branch in diagram.branches) == pytest.approx(29)
+
+
+def test_a_search_that_runs_out_of_time_says_so():
+    dynamics = lno.from_function(lambda u, p: p + 0 * u, 1.0, guess=0.0, parameter_range=(0, 1))
+    diagram = lno.bifurcation_diagram(dynamics, time_limit=1e-9)
+    assert diagram.out_of_time and not diagram.interrupted and "time_limit=" in repr(diagram)
 
 
 def test_no_steady_state_is_a_clear_failure():

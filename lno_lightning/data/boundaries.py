@@ -1,0 +1,90 @@
+"""How fields go on past the ends of an even grid: round a ring, mirrored, or not at all."""
+
+import torch
+from scipy.special import comb
+from torch import Tensor
+
+from lno_lightning.data.trajectories import Layout
+
+# A ring; a ring whose last point repeats its first; no flux half a cell beyond the last point; no
+# flux at the last point. Anything else is a "wall".
+RINGS, MIRRORS = ("ring", "closed"), ("cell", "node")
+FEWEST_POINTS = 8
+ORDER = 6  # of the differences that measure roughness
+ROUGHEST = 2.5  # across a seam, over that beside it
+
+
+def is_even(layout: Layout) -> bool:
+    """Whether the state is a field on an even grid."""
+    return (
+        bool(layout.grid)
+        and not layout.scattered
+        and all(len(axis) >= FEWEST_POINTS for axis in layout.grid)
+        and all(torch.allclose(x.diff(), x.diff().mean(), rtol=2e-2, atol=0) for x in layout.grid)
+    )
+
+
+def cells(kind: str, points: int) -> int:
+    """The length of an axis, in spacings."""
+    return points if kind in ("ring", "cell") else points - 1
+
+
+def continued(kind: str, points: int, places: Tensor) -> Tensor:
+    """The points whose values stand at `places`, which may lie beyond the ends."""
+    span = cells(kind, points)
+    if kind in RINGS:
+        return places % span
+    places = places % (2 * span)
+    return torch.where(places < points, places, 2 * span - places - int(kind == "cell"))
+
+
+def quadrature(kinds: tuple[str, ...], like: Tensor) -> Tensor:
+    """The weights of the mean over the grid, which is the last axes of `like`."""
+    weights = like.new_ones(())
+    for kind, points in zip(kinds, like.shape[-len(kinds) :], strict=True):
+        line = like.new_ones(points)
+        line[[0, -1]] = 1.0 if cells(kind, points) == points else 0.5
+        weights = weights[..., None] * line / line.sum()
+    return weights
+
+
+def seams(states: Tensor, layout: Layout, boundary: str | None = None) -> tuple[str, ...]:
+    """For each axis, the continuation under which the states are as smooth at the ends as inside.
+
+    A stated `boundary`, periodic or walls, narrows the choice.
+    """
+    allowed = {"periodic": RINGS, "walls": MIRRORS, None: RINGS + MIRRORS}[boundary]
+    kinds = []
+    for axis in range(-len(layout.grid), 0):
+        lines = states.movedim(axis, -1).movedim(1, 0).flatten(1, -2)
+        if (
+            boundary != "periodic"
+            and (lines.diff().flatten(1).var(1) > lines.flatten(1).var(1)).all()
+        ):
+            kinds.append("wall")  # neighbours are unrelated, so no seam would show
+            continue
+        scores = {kind: _roughness(lines, kind) for kind in allowed}
+        # States that fit both are symmetric ones on a ring more often than not.
+        best = min(scores, key=lambda kind: max(scores[kind], 1e-3) * (1 + (kind in MIRRORS)))
+        kinds.append(best if scores[best] <= ROUGHEST or boundary == "periodic" else "wall")
+    return tuple(kinds)
+
+
+def _roughness(lines: Tensor, kind: str) -> float:
+    """`lines` is (fields, lines, points). Noise hides a kink, but not at every stride."""
+    points, worst = lines.shape[-1], 0.0
+    orders = torch.arange(ORDER + 1, device=lines.device)
+    stencil = lines.new_tensor([(-1) ** k * comb(ORDER, k) for k in range(ORDER + 1)])
+    floor = 1e-7 * lines.flatten(1).std(1) + 1e-300
+    for stride in [2**k for k in range(8) if k == 0 or 2 * ORDER * 2**k <= points]:
+        # Stencils that straddle an end, and as many that lie just within.
+        across = stride * (orders - orders[1:, None])
+        within = stride * (
+            orders + orders[: max(1, min(ORDER, (points - 1) // stride - ORDER)), None]
+        )
+        sizes = []
+        for places in (across, within):
+            ends = continued(kind, points, torch.cat([places, points - 1 - places]))
+            sizes.append((lines[..., ends] @ stencil).flatten(1).square().mean(1).sqrt())
+        worst = max(worst, float(((sizes[0] + floor) / (sizes[1] + floor)).max()))
+    return worst

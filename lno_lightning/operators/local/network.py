@@ -1,0 +1,223 @@
+"""LocalONet: its fit, what it has seen, and its copies on other domains."""
+
+import math
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from lno_lightning.data.boundaries import MIRRORS, RINGS, is_even, seams
+from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Layout
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.numerics.trust.coverage import Coverage
+from lno_lightning.operators.base import Fitted, Operator, arguments
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.local.pilots import Pilot, best_pilot
+from lno_lightning.operators.local.resolution import axes_of, coarsened
+from lno_lightning.operators.local.sampling import WindowCode, cut
+from lno_lightning.operators.local.sliding import Sliding, places_of
+from lno_lightning.operators.local.windows import Axis, Windows
+from lno_lightning.operators.randonet.branch import Branch
+from lno_lightning.operators.randonet.learning import Learner, Learning
+from lno_lightning.support.errors import require
+from lno_lightning.systems.base import System
+
+KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
+MOST_JUDGED = 4096  # windows of one state that are compared with the data
+
+
+class Seen(Fitted):
+    """The parts of a `Coverage` of the windows' middles."""
+
+    landmarks: Tensor
+    parameter: Tensor
+    amplitude: Tensor
+    bounds: Tensor
+    radius: Tensor
+
+
+class LocalONet(Operator):
+    """A setting left at None is chosen from the data. docs/configuration.md explains each."""
+
+    local: ClassVar[bool] = True
+    geometry: Tensor  # one row an axis: its kind, length, sensors, nodes, spacing and radius
+
+    def __init__(
+        self,
+        reach: float | None = None,
+        spacing: float | None = None,
+        windows: int = 14_000,
+        branch_width: int | None = None,
+        ridge: float | None = None,
+        damping: float | None = None,
+        bandwidth: float | None = None,
+        degree: int | None = None,
+        focus: float | None = None,
+        ensemble: int = 5,
+    ) -> None:
+        super().__init__(**arguments(locals()))
+        for name in ("reach", "spacing"):
+            require(
+                self.settings[name] is None or self.settings[name] > 0,
+                f"`Operator.{name}` must be positive.",
+            )
+        require(windows >= 200, "`Operator.windows` must be at least 200.")
+        self.learning = Learning.of({k: x for k, x in self.settings.items() if x is not None})
+
+    def build(self, layout: Layout, system: System | None = None) -> None:
+        require(
+            is_even(layout) and len(layout.grid) <= 2,
+            "A local operator needs fields on an even grid, of one or two dimensions and at least "
+            "8 points each way. Use `RandONet()`.",
+        )
+        super().build(layout, system)
+        self.code, self.seen, self.branches, self.varies = (
+            WindowCode(),
+            Seen(),
+            nn.ModuleList(),
+            False,
+        )
+        self.register_buffer("geometry", layout.grid[0].new_zeros(0))
+        self.choices: dict[str, float] = {}
+
+    def survey(self, splits: Splits, symmetry: Symmetry, seed: int) -> Pilot:
+        """Choose the boundaries, the resolution and the window."""
+        states = splits.train.thinned(max(20, 400_000 // math.prod(self.layout.shape))).after
+        axes = axes_of(self.layout, seams(states, self.layout, self.layout.boundary))
+        for index, axis in enumerate(axes):
+            if (spacing := self.settings["spacing"]) is None:
+                lines = states.movedim(2 + index, -1).transpose(0, 1).flatten(1, -2)
+                axes[index] = coarsened(axis, lines)
+            elif spacing > 1.001 * axis.spacing:
+                axes[index] = axis.with_nodes(max(round(axis.length / spacing), 8) | 1)
+        fit = best_pilot(splits, axes, symmetry, seed, self.settings["reach"])
+        rows = [
+            [KINDS.index(a.kind), a.length, a.sensors, a.nodes, a.spacing, a.radius]
+            for a in fit.axes
+        ]
+        self.geometry = states.new_tensor(rows)
+        self._connect()
+        return fit
+
+    def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        windows, draws = self.networks[0].windows, Draws(splits.train.snapshots, seed, 0)
+        places, count = places_of(self.axes), self.settings["windows"]
+        cuts = {
+            place: [
+                cut(pairs, windows, place, symmetry, rows // 2 ** sum(map(abs, place)), draws)
+                for pairs, rows in ((splits.train, count), (splits.validation, count // 7))
+            ]
+            for place in places
+        }
+        inside, unseen = cuts[(0,) * len(self.axes)]
+        every = torch.cat([train.before for train, _ in cuts.values()])
+        code = self.code.fit(replace(inside, before=every), splits.train, symmetry)
+        fitted = []
+        for place in places:
+            train, validation = (code.samples(part, self.axes, place) for part in cuts[place])
+            filters = partial(code.filters, self.axes, place, train.thinned(1000, draws).inputs)
+            fitted.append(
+                Learner(self.learning, train, validation, filters, seed).learn(self.layout.fields)
+            )
+        self.branches = nn.ModuleList(
+            b for row in zip(*(f.branches for f in fitted), strict=True) for b in row
+        )
+        self.error_ratio.fill_(max(learned.error_ratio for learned in fitted))
+        self.choices = {"rank": code.modes.shape[1], **fitted[len(places) // 2].choices}
+        seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
+        for name, part in Coverage.of(seen, held, symmetry).parts().items():
+            setattr(self.seen, name, part)
+        self._connect()
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        count = len({name.split(".")[1] for name in state if name.startswith("branches.")})
+        self.branches = nn.ModuleList(Branch() for _ in range(count))
+        super().restore(state)
+        self._connect()
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        return self.networks[0](state, parameter)
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        return self.networks[0].linearize(state, parameter)
+
+    def lift(self, observed: Tensor) -> Tensor:
+        return self.networks[0].lift(observed)
+
+    def observe(self, state: Tensor) -> Tensor:
+        return self.networks[0].observe(state)
+
+    def members(self) -> Sequence[TimeStepper]:
+        return self.networks[1:]
+
+    def describe(self) -> dict[str, float]:
+        first = self.axes[0]
+        return {"spacing": first.spacing, "reach": first.radius * first.spacing, **self.choices}
+
+    def excess(self, state: Tensor, parameter: Tensor, symmetry: Symmetry) -> float:
+        """That of the state's strangest window."""
+        size = parameter[-1:] / self.axes[0].length if self.varies else None
+        windows = self._middles(self.networks[0].windows(self.lift(state), size))
+        windows = windows.flatten(1, len(self.axes)).transpose(0, 1)
+        windows = windows[:: -(-len(windows) // MOST_JUDGED)]
+        values = parameter[: self.layout.parameters].expand(len(windows), -1)
+        return self.coverage.remoteness(
+            float(self.coverage.distance(windows, values, symmetry).max())
+        )
+
+    def stretched(self, lengths: Sequence[float], varies: bool = False) -> "LocalONet":
+        """On a domain of these lengths. If it `varies`, they are the greatest."""
+        require(
+            not varies or all(axis.kind != "wall" for axis in self.axes),
+            "`vary=length` needs a periodic domain, or walls of no flux. These walls were learned "
+            "at one spacing, so give `length` a few values in turn.",
+        )
+        axes = [axis.resized(length) for axis, length in zip(self.axes, lengths, strict=True)]
+        other = copy(self)
+        other._buffers, other.varies = dict(self._buffers), varies
+        other.geometry = self.geometry.clone()
+        other.geometry[:, 1:4] = self.geometry.new_tensor(
+            [[a.length, a.sensors, a.nodes] for a in axes]
+        )
+        unit = lengths[0] if varies else 1.0
+        grid = tuple(torch.from_numpy(a.places(a.kind, a.sensors) * a.length / unit) for a in axes)
+        names = [f"{name} / length" for name in self.layout.axis_names or "xy"[: len(axes)]]
+        other.layout = replace(self.layout, grid=grid)
+        if varies:
+            other.layout = replace(other.layout, axis_names=names, axis_units=())
+        other._connect()
+        return other
+
+    def _middles(self, windows: Tensor) -> Tensor:
+        """The taps that matter most: a few, over the middle half of each window."""
+        for index, axis in enumerate(self.axes, -len(self.axes)):
+            stride = max(axis.radius // 4, 1)
+            span = min(axis.radius // stride, 2 if len(self.axes) == 1 else 1) * stride
+            taps = torch.arange(-span, span + 1, stride, device=windows.device)
+            windows = windows.index_select(index, axis.radius + taps)
+        return windows
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        if hasattr(self, "networks"):  # not registered, so they must follow a move by hand
+            self._connect()
+        return self
+
+    def _connect(self) -> None:
+        self.axes = [
+            Axis(KINDS[int(kind)], length, int(sensors), int(nodes), spacing, int(radius))
+            for kind, length, sensors, nodes, spacing, radius in self.geometry.tolist()
+        ]
+        windows, count = Windows(self.axes).to(self.geometry.device), len(places_of(self.axes))
+        branches = [branch for branch in self.branches if isinstance(branch, Branch)]
+        self.networks = [
+            Sliding(windows, self.code, branches[i : i + count], self.dt, self.varies)
+            for i in range(0, max(len(branches), 1), count)
+        ]
+        self.coverage = Coverage(**dict(self.seen.named_buffers()))

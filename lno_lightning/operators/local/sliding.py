@@ -1,0 +1,126 @@
+"""The time-stepper that slides one set of branches over a domain."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.operators.local.sampling import Place, WindowCode
+from lno_lightning.operators.local.windows import Axis, Windows
+from lno_lightning.operators.randonet.branch import Branch
+
+CENTRES = {-1: slice(0, 1), 0: slice(None), 1: slice(-1, None)}
+CHUNK = 1024  # windows whose features are held at once
+NUDGE = 1e-6  # of the length, for the windows' derivative by it
+
+
+def places_of(axes: Sequence[Axis]) -> list[Place]:
+    return list(product(*((-1, 0, 1) if axis.kind == "wall" else (0,) for axis in axes)))
+
+
+class Sliding(TimeStepper):
+    """There is a branch for each place. If it `varies`, the last parameter is the first length."""
+
+    def __init__(
+        self,
+        windows: Windows,
+        code: WindowCode,
+        branches: Sequence[Branch],
+        dt: float,
+        varies: bool,
+    ) -> None:
+        super().__init__()
+        self.windows, self.code, self.branches = windows, code, nn.ModuleList(branches)
+        self.dt, self.varies, self.axes = dt, varies, windows.axes
+        self.places, self.grid = places_of(self.axes), [1] * len(self.axes)
+
+    def lift(self, observed: Tensor) -> Tensor:
+        return self.windows.lift(observed)
+
+    def observe(self, state: Tensor) -> Tensor:
+        return self.windows.observe(state)
+
+    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
+        values = self._assembled(self._by_place(lambda branch: branch, state, parameter))
+        return values + self.code.mean.reshape(-1, *self.grid)
+
+    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
+        jacobians, size = (
+            self._by_place(lambda branch: branch.jacobian, state, parameter),
+            self._size(parameter),
+        )
+        if size is not None:
+            ahead, behind = (self._encoded(state, size * (1 + h)) for h in (NUDGE, -NUDGE))
+            by_length = (ahead - behind) / (2 * NUDGE * self._spread(parameter[..., -1:]))
+
+        def tangent(d_state: Tensor, d_parameter: Tensor) -> Tensor:
+            dz = self._encoded(d_state, None if size is None else size[None])
+            if size is not None:
+                dz = dz + by_length * self._spread(d_parameter[..., -1:])
+            dt = self._spread(d_parameter[..., : len(self.code.centre)] * self.code.inverse_width)
+            change = torch.cat([dz, dt.expand(*dz.shape[:-1], -1)], -1)
+            parts = [
+                (self._at(change, place).movedim(0, -2) @ jacobian).movedim(-2, 0)
+                for place, jacobian in zip(self.places, jacobians, strict=True)
+            ]
+            return self._assembled(parts)
+
+        return tangent
+
+    def _size(self, parameter: Tensor) -> Tensor | None:
+        return parameter[..., -1:] / self.axes[0].length if self.varies else None
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return values.reshape(*values.shape[:-1], *self.grid, -1)
+
+    def _encoded(self, state: Tensor, size: Tensor | None) -> Tensor:
+        """(..., *centres, rank). It is linear in the state."""
+        count = len(self.axes)
+        windows = self.windows(state, size).movedim(-2 * count - 1, -count - 1)
+        return windows.flatten(-count - 1) @ self.code.modes
+
+    def _at(self, values: Tensor, place: Place) -> Tensor:
+        return values[(..., *(CENTRES[side] for side in place), slice(None))]
+
+    def _by_place(
+        self,
+        part: Callable[[Branch], Callable[[Tensor, Tensor], Tensor]],
+        state: Tensor,
+        parameter: Tensor,
+    ) -> list[Tensor]:
+        code, results = self.code, []
+        z = self._encoded(state, self._size(parameter)) - code.origin
+        t = self._spread((parameter[..., : len(code.centre)] - code.centre) * code.inverse_width)
+        t = t.expand(*z.shape[:-1], -1)
+        for place, branch in zip(self.places, self.branches, strict=True):
+            assert isinstance(branch, Branch)
+            inputs = [self._at(x, place) for x in (z, t)]
+            chunks = [
+                part(branch)(*rows)
+                for rows in zip(*(x.flatten(0, -2).split(CHUNK) for x in inputs), strict=True)
+            ]
+            results.append(torch.cat(chunks).unflatten(0, inputs[0].shape[:-1]))
+        return results
+
+    def _assembled(self, parts: list[Tensor]) -> Tensor:
+        """From each place's (..., *centres, outputs) to the change of a state."""
+        count, blocks = len(self.axes), []
+        for place, part in zip(self.places, parts, strict=True):
+            points = [
+                axis.radius if side else 1 for axis, side in zip(self.axes, place, strict=True)
+            ]
+            centres = part.shape[-count - 1 : -1]
+            part = part.unflatten(-1, (-1, *points)).movedim(-count - 1, -2 * count - 1)
+            part = part.transpose(-3, -2) if count == 2 else part
+            blocks.append(
+                part.reshape(
+                    *part.shape[: -2 * count], *map(math.prod, zip(centres, points, strict=True))
+                )
+            )
+        for index in range(-1, -count - 1, -1):
+            if self.axes[index].kind == "wall":
+                blocks = [torch.cat(blocks[i : i + 3], index) for i in range(0, len(blocks), 3)]
+        return blocks[0] * self.code.unit.reshape(-1, *self.grid)

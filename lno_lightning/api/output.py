@@ -1,11 +1,13 @@
-"""Drawing and saving results."""
+"""Drawing, saving and showing results."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lno_lightning.analysis.findings import Findings
+from lno_lightning.model.model import Model
 from lno_lightning.multiscale.simulation import Simulation
+from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
 from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.numerics.orbits.branches import OrbitBranch
 from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
@@ -16,7 +18,11 @@ from lno_lightning.support.errors import require
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Result = Diagram | Simulation | Sequence[SteadyState | PeriodicOrbit | OrbitBranch]
+Solution = SteadyState | PeriodicOrbit | OrbitBranch
+Result = Diagram | TwoParameterDiagram | Simulation | Solution | Sequence[Solution]
+
+NOTEBOOK_DPI = 96
+_IN_NOTEBOOKS = ("diagram", "two_parameter", "profiles", "orbit_0", "simulation")  # the first
 
 
 def plot(*results: Result) -> dict[str, "Figure"]:
@@ -27,14 +33,35 @@ def plot(*results: Result) -> dict[str, "Figure"]:
 
 
 @checked
-def save(folder: str | Path, *results: Result) -> None:
-    """Write results.json, the arrays and the figures, as a run of train.py does."""
-    from lno_lightning.reporting.figures import save_figure
-    from lno_lightning.reporting.results import write_results
+def save(folder: str | Path, *results: Result | Model, page: bool = True) -> None:
+    """Write results.json, the arrays, the figures and report.html, as a run of train.py does.
 
-    write_results(Path(folder), _findings(results), {})
-    for name, figure in plot(*results).items():
-        save_figure(figure, Path(folder) / f"{name}.png")
+    With the model among the `results`, they also say what was read, chosen and fitted.
+    """
+    from lno_lightning.reporting.output import write_all
+
+    models = [item for item in results if isinstance(item, Model)]
+    require(len(models) <= 1, "Pass at most one model.")
+    findings = _findings([item for item in results if not isinstance(item, Model)])
+    write_all(Path(folder), findings, {"fit": models[0].fit} if models else {}, page)
+
+
+def as_html(result: Any) -> str | None:
+    """What a notebook shows of a model or a result. With None it falls back on the repr."""
+    from lno_lightning.reporting.page.document import fragment
+
+    if isinstance(result, Model):
+        return fragment(Findings(), result.fit, {}, repr(result))
+    if isinstance(result, list) and not (result and all(isinstance(x, Solution) for x in result)):
+        return None
+    if not isinstance(result, list | Diagram | TwoParameterDiagram | Simulation | Solution):
+        return None
+
+    from lno_lightning.reporting.figures import draw, png
+
+    findings = _findings([result])
+    figures = next((found for name in _IN_NOTEBOOKS if (found := draw(findings, [name]))), {})
+    return fragment(findings, {}, {name: png(x, NOTEBOOK_DPI) for name, x in figures.items()})
 
 
 def _findings(results: Sequence[Result]) -> Findings:
@@ -45,8 +72,12 @@ def _findings(results: Sequence[Result]) -> Findings:
     def of(kind: type) -> list[Any]:
         return [item for item in items if isinstance(item, kind)]
 
-    kinds = Diagram, SteadyState, PeriodicOrbit, OrbitBranch, Simulation
+    kinds = Diagram, TwoParameterDiagram, Simulation, SteadyState, PeriodicOrbit, OrbitBranch
     require(all(isinstance(item, kinds) for item in items), "Pass the results of analyses.")
-    diagrams, states, orbits, branches, runs = map(of, kinds)
-    require(len(diagrams) <= 1 and len(runs) <= 1, "Pass at most one diagram and one simulation.")
-    return Findings(next(iter(diagrams), None), states, orbits, branches, next(iter(runs), None))
+    diagrams, planes, runs, states, orbits, branches = map(of, kinds)
+    require(
+        max(map(len, (diagrams, planes, runs))) <= 1,
+        "Pass at most one diagram of each kind, and one simulation.",
+    )
+    diagram, plane, run = (next(iter(found), None) for found in (diagrams, planes, runs))
+    return Findings(diagram, states, orbits, branches, run, two_parameter=plane)

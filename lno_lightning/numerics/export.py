@@ -110,7 +110,7 @@ def _record(result: Any, labels: Labels) -> "xr.Dataset":
         if name in dataset.variables and unit:
             dataset[name].attrs["units"] = unit
     if "parameter" in dataset:
-        unit = labels.parameter_units.get(labels.parameter)
+        unit = labels.parameter_units.get(labels.parameter, "")
         dataset["parameter"].attrs |= {"long_name": labels.parameter} | _units(unit)
     _add_states(dataset, states, rows, labels)
     return dataset

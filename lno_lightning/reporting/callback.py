@@ -8,8 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lno_lightning.analysis.task import Task
 from lno_lightning.reporting import dashboard
-from lno_lightning.reporting.figures import draw, save_figure
-from lno_lightning.reporting.results import write_results
+from lno_lightning.reporting.output import write_all
 from lno_lightning.reporting.terminal import summarise
 from lno_lightning.training.modules import OperatorModule
 
@@ -25,9 +24,8 @@ class Report(Callback):
         if not trainer.is_global_zero:
             return
         findings = self.task.findings
-        results = write_results(self.folder, findings, {**self.header, "fit": pl_module.model.fit})
-        for name, figure in draw(findings).items():
-            save_figure(figure, self.folder / f"{name}.png")
+        header = {**self.header, "fit": pl_module.model.fit}
+        results = write_all(self.folder, findings, header, self.page)
         for logger in trainer.loggers:
             dashboard.publish(logger, findings, results, self.folder)
         summarise(findings, results, str(self.folder))

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.multiscale.simulation import Simulation
+from lno_lightning.numerics.steady_states import SteadyState
 
 
 def differences(found: Findings, reference: Findings) -> dict[str, Any]:
@@ -21,11 +22,12 @@ def differences(found: Findings, reference: Findings) -> dict[str, Any]:
     if found.steady_states and reference.steady_states:
         gaps["steady_states"] = []
         for steady in found.steady_states:
-            other = min(reference.steady_states, key=lambda s: np.abs(s.state - steady.state).max())
+            other = min(reference.steady_states, key=lambda s: _apart(s, steady))
+            count = min(3, len(steady.rates), len(other.rates))
             gaps["steady_states"].append(
                 {
-                    "state": np.abs(steady.state - other.state).max(),
-                    "rates": np.abs(steady.rates[:3] - other.rates[:3]),
+                    "state": _apart(steady, other),
+                    "rates": np.abs(steady.rates[:count] - other.rates[:count]),
                 }
             )
     if found.orbits and reference.orbits:
@@ -39,12 +41,16 @@ def differences(found: Findings, reference: Findings) -> dict[str, Any]:
     return gaps
 
 
+def _apart(first: SteadyState, second: SteadyState) -> float:
+    return float(np.nanmax(np.abs(first.state - second.state)))
+
+
 def simulation_errors(run: Simulation, reference: Simulation) -> dict[str, NDArray[np.float64]]:
     """The largest error in u, u_x and u_xx at each time, the last two by differences."""
     error, errors, grid = run.state - reference.state, {}, run.labels.grid
     for name in ("u", "u_x", "u_xx"):
-        errors[name] = np.abs(error).reshape(len(error), -1).max(1)
-        if not grid or len(grid[0]) < 3:
+        errors[name] = np.nanmax(np.abs(error).reshape(len(error), -1), 1)
+        if not grid or len(grid[0]) < 3 or run.labels.nodes is not None:
             break
         error = np.gradient(error, grid[0], axis=-len(grid), edge_order=2)
     return errors

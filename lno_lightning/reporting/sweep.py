@@ -15,9 +15,9 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from lno_lightning.reporting.figures import save_figure
+from lno_lightning.reporting.figures.style import STYLE, literal, panels, save_figure
 from lno_lightning.reporting.results import read_results, summary
-from lno_lightning.reporting.style import COLOURS, STYLE, literal, panels
+from lno_lightning.reporting.scenes.scene import COLOURS
 from lno_lightning.support.errors import require
 from lno_lightning.support.files import atomic_write
 

@@ -51,4 +51,4 @@ def test_the_diagram_shows_stability_and_trust(bratu):
 def test_untrusted_parts_are_named_with_what_would_help(job, small, capsys):
     job(*small, "system.amplitude=2")
     text = " ".join(capsys.readouterr().out.split())
-    assert "is not trusted: it lies outside the data. More data there, with values from" in text
+    assert "is not trusted: it lies outside the data. The runs have u = " in text

@@ -1,0 +1,117 @@
+"""What to record next: parameter values and starting states that would settle each doubt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from lno_lightning.analysis.findings import Findings
+from lno_lightning.numerics.trust.sample import DataSample
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.reporting.reading import sample_of
+from lno_lightning.reporting.scenes.space import Array, Space
+from lno_lightning.reporting.text.doubts import Doubt, doubts, wants_data
+from lno_lightning.reporting.text.numbers import span
+from lno_lightning.reporting.text.tables import Table
+from lno_lightning.training.refinement import directions
+
+MOST_TARGETS = 8
+RUNS = 60  # for one doubt
+SETTINGS = 10  # of the parameter for one doubt, since an experiment is costly to retune
+MOST_VALUES = 4_000_000  # of all the starts together
+# A doubtful state is itself misplaced, and a recording is noisy, so these starts lie much further
+# out than refinement's. Both lengths are shares of the data's half-range.
+RADIUS, SPREAD = 0.4, 10  # the largest disturbance, and its ratio to the smallest
+WIDTH = 0.15  # to either side in the parameter; three uncertainties, up to twice as far
+
+
+@dataclass(frozen=True)
+class Advice:
+    doubt: Doubt
+    parameter: Array = field(repr=False)  # (runs, parameters)
+    state: Array = field(repr=False)  # (runs, *state)
+
+    @property
+    def settings(self) -> Array:
+        return np.unique(self.parameter, axis=0)
+
+
+def advise(findings: Findings) -> list[Advice]:
+    """Nothing for a simulator or a function, which no data would improve."""
+    sample = sample_of(findings)
+    wanting = [x for x in doubts(findings) if sample and wants_data(x, sample)][:MOST_TARGETS]
+    if sample is None or not wanting:
+        return []
+    space = Space(wanting[0].labels, sample.state[0])
+    data = space.known(space.fields(sample.state))
+    low, high = data.min((0, 2))[:, None], data.max((0, 2))[:, None]
+    half = np.where(high > low, (high - low) / 2, 1.0)
+    runs = int(np.clip(MOST_VALUES // (len(wanting) * sample.state[0].size), SETTINGS, RUNS))
+    scaled = torch.from_numpy(data / half).flatten(1)
+    draws = Draws(scaled, 0)
+    nudges = (
+        directions(scaled, runs * len(wanting), draws).numpy().reshape(-1, runs, *data.shape[1:])
+    )
+    advice = []
+    for doubt, nudge in zip(wanting, nudges, strict=True):
+        setting = np.arange(runs) % SETTINGS
+        rows = draws.rng.integers(len(doubt.state), size=runs)
+        if doubt.stretch:  # each state goes with its own parameter
+            rows = ((setting + 0.5) / SETTINGS * len(doubt.state)).astype(int)
+        nudge = nudge * half * RADIUS * SPREAD ** -draws.rng.uniform(size=(runs, 1, 1))
+        starts = space.fields(doubt.state[rows])
+        moved = _kept_positive(space.known(starts), nudge, low >= 0)
+        starts[..., np.isfinite(starts[0, 0])] = moved
+        values = _settings(doubt, sample, rows[:SETTINGS], draws.rng)[setting]
+        advice.append(Advice(doubt, values, starts.reshape(runs, *doubt.state.shape[1:])))
+    return advice
+
+
+def advice_table(advice: Sequence[Advice]) -> Table:
+    rows, start = [], 0
+    for item in advice:
+        space = Space(item.doubt.labels, item.state[0])
+        values = zip(space.names[:4], space.fields(item.state).swapaxes(0, 1), strict=False)
+        settings = [", ".join(f"{x:.6g}" for x in row) for row in item.settings]
+        rows.append(
+            [
+                item.doubt.name,
+                f"{start} to {start + len(item.state) - 1}",
+                ("; " if item.parameter.shape[1] > 1 else ", ").join(settings),
+                ", ".join(f"{name} = {span(field, 3)}" for name, field in values),
+            ]
+        )
+        start += len(item.state)
+    names = ", ".join(advice[0].doubt.names) if advice else ""
+    return Table("Runs to record", ["to settle", "runs", f"at {names} =", "starting from"], rows)
+
+
+def _kept_positive(centres: Array, nudges: Array, positive: Array) -> Array:
+    """A field that is never negative, such as a density, must not start so."""
+    centres = np.where(positive, np.maximum(centres, 0), centres)
+    # Where the centre itself is zero, no shrinking helps, and the start is clipped instead.
+    room = np.where(positive & (nudges < 0), centres / np.maximum(-nudges, 1e-300), 1.0)
+    starts = centres + nudges * room.min(-1, keepdims=True).clip(0.3, 1.0)
+    return np.where(positive, np.maximum(starts, 0), starts)
+
+
+def _settings(doubt: Doubt, sample: DataSample, rows: Array, rng: np.random.Generator) -> Array:
+    """(SETTINGS, parameters), on both sides of the doubtful place, in round numbers."""
+    known = sample.parameter.reshape(len(sample.parameter), -1)
+    errors = np.broadcast_to(doubt.uncertainty or 0.0, len(doubt.names))
+    columns = []
+    for index, (values, centres) in enumerate(zip(known.T, doubt.parameter[rows].T, strict=True)):
+        if not np.ptp(values):  # the data says nothing of this parameter's scale
+            columns.append(centres)
+            continue
+        half = np.ptp(values) / 2
+        width = np.clip(3 * errors[index], WIDTH * half, 2 * WIDTH * half)
+        if values.min() * values.max() > 0:  # it keeps its sign, and may span decades
+            width = np.minimum(width, np.abs(centres) / 2)
+        offsets = np.linspace(-1, 1, SETTINGS)
+        shuffled = rng.permutation(offsets) if index or doubt.stretch else offsets
+        unit = 10 ** np.floor(np.log10(np.maximum(width, 1e-6 * half) / 10))
+        column = np.round((centres + width * shuffled) / unit) * unit
+        columns.append(np.maximum(column, 0) if values.min() >= 0 <= centres.min() else column)
+    return np.stack(columns, 1).round(15)

@@ -1,0 +1,164 @@
+"""Scenes and solutions as the page's script takes them, within a budget of bytes."""
+
+import base64
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lno_lightning.numerics.labels import Labels
+from lno_lightning.reporting.scenes.scene import Mark, Scene, Stop
+from lno_lightning.reporting.scenes.space import Array, Cut, Space, spread
+from lno_lightning.reporting.text.tables import per_time
+
+MISSING = 65535  # among a field's values as 16-bit integers
+MOST_STOPS, ENOUGH_STOPS, MOST_BUTTONS = 1000, 120, 40
+MOST_FIELDS, MOST_VARIABLES, MOST_RATES = 8, 40, 24
+NUMBER_BYTES = 12
+
+
+@dataclass(frozen=True)
+class Fineness:
+    line: int  # points of a curve
+    image: int  # along each side
+    times: int  # of a motion; images get a quarter as many
+
+
+FINENESS = (
+    Fineness(400, 96, 200),
+    Fineness(200, 64, 96),
+    Fineness(128, 48, 48),
+    Fineness(64, 32, 24),
+)
+
+
+def explorer(
+    labels: Labels, stops: Sequence[Stop], scene: Scene | None, budget: float
+) -> dict[str, Any]:
+    """Grids are coarsened first. If that is not enough, only some of the stops are kept."""
+    first = stops[0]
+    space = Space(labels, first.state if first.t is None else first.state[0])
+    drawn = None if scene is None else _scene(scene, int(0.2 * budget / NUMBER_BYTES))
+    for fineness in FINENESS:
+        packer = _Packer(space, fineness)
+        room = int(0.75 * budget / np.mean([packer.size(stop) for stop in stops]))
+        if room >= min(len(stops), ENOUGH_STOPS):
+            break
+    named = [row for row, stop in enumerate(stops) if stop.name][: min(MOST_BUTTONS, room // 2 + 1)]
+    rows = sorted({*named, *spread(len(stops), max(min(room, MOST_STOPS), 1)).tolist()})
+    return {
+        "scene": drawn,
+        "fields": space.titles[: packer.count],
+        "cuts": [
+            {"axes": list(map(_numbers, cut.coordinates)), "names": cut.names, "title": cut.title}
+            for cut in packer.cuts
+        ],
+        "time": space.time,
+        "rate": per_time("growth rate", labels),
+        "frequency": per_time("angular frequency", labels),
+        "least": 0.1 * labels.scale,
+        "stops": [packer.stop(stops[row], row in named) for row in rows],
+        "omitted": len(stops) - len(rows),
+    }
+
+
+class _Packer:
+    def __init__(self, space: Space, fineness: Fineness) -> None:
+        flat = space.dimensions < 2
+        self.space, self.times = space, fineness.times if flat else fineness.times // 4
+        self.cuts = [cut.coarsened(fineness.line if flat else fineness.image) for cut in space.cuts]
+        self.count = min(space.count, MOST_FIELDS if self.cuts else MOST_VARIABLES)
+        index = [cut.index.ravel() for cut in self.cuts] or [np.zeros(1, int)]
+        self.all = Cut(np.concatenate(index), (), ())
+
+    def size(self, stop: Stop) -> float:
+        """About how many bytes it takes."""
+        arrays = 1 + (stop.band is not None) + (stop.mode is not None)
+        frames = 1 if stop.t is None else min(len(stop.t), self.times)
+        numbers = frames + 2 * arrays * self.count + np.size(stop.y)  # type: ignore[arg-type]
+        numbers += 0 if stop.spectrum is None else 3 * min(len(stop.spectrum), MOST_RATES)
+        values = arrays * frames * self.count * len(self.all.index)
+        return 8 / 3 * values + NUMBER_BYTES * numbers + 2 * len(stop.caption) + 250
+
+    def stop(self, stop: Stop, named: bool) -> dict[str, Any]:
+        entry: dict[str, Any] = {"caption": stop.caption, "doubt": stop.doubt, "speed": stop.speed}
+        entry |= {"name": stop.name * named, "x": float(stop.x)}
+        if stop.y is not None:
+            entry["y"] = list(map(_numbers, np.atleast_2d(stop.y)))
+        if stop.t is None:
+            entry["state"] = self.packed(stop.state)
+        else:
+            rows = spread(len(stop.t), self.times)
+            entry |= {"t": _numbers(stop.t[rows]), "state": self.packed(stop.state[rows])}
+        if stop.band is not None and not np.isinf(stop.band).any():
+            entry["band"] = self.packed(stop.band)
+        if stop.mode is not None and (size := np.nanmax(np.abs(stop.mode))) > 0:
+            # Its sign is free; the first large value sets it, so that it does not flicker.
+            large = stop.mode[np.abs(stop.mode) >= 0.7 * size]
+            entry["mode"] = self.packed(stop.mode * np.sign(large[0]) / size)
+        if stop.spectrum is not None:
+            values = stop.spectrum[:MOST_RATES]
+            entry |= {"real": _numbers(values.real), "imaginary": _numbers(values.imag)}
+        if stop.errors is not None:
+            entry["errors"] = _numbers(stop.errors[:MOST_RATES], 2)
+        return entry
+
+    def packed(self, states: Array) -> dict[str, Any]:
+        """(fields, times, points) as 16-bit steps between each field's least and greatest value."""
+        values = self.all.of(self.space.fields(states)[:, : self.count]).swapaxes(0, 1)
+        known = np.isfinite(values)
+        low = values.min((1, 2), where=known, initial=np.inf)[:, None, None]
+        high = values.max((1, 2), where=known, initial=-np.inf)[:, None, None]
+        with np.errstate(invalid="ignore"):
+            shares = (values - low) / np.where(high > low, high - low, 1.0)
+        steps = np.where(known, (shares * (MISSING - 1)).round(), MISSING).astype("<u2")
+        text = base64.b64encode(steps.tobytes()).decode()
+        return {"low": _numbers(low.ravel(), 9), "high": _numbers(high.ravel(), 9), "steps": text}
+
+
+def _scene(scene: Scene, numbers: int) -> dict[str, Any]:
+    """Marks of one look become one trace, since a page slows down with their number."""
+    groups: dict[tuple[Any, ...], list[Mark]] = defaultdict(list)
+    for mark in scene.marks:
+        groups[tuple(_look(mark).items())].append(mark)
+    total = sum(mark.x.size + mark.y.size for mark in scene.marks if not mark.backdrop)
+    marks = [_merged(group, min(numbers / max(total, 1), 1.0)) for group in groups.values()]
+    return {
+        "across": scene.across,
+        "heights": scene.heights,
+        "chosen": scene.chosen,
+        "log": scene.log,
+        "ranges": [np.array(scene.ranges(row)).tolist() for row in range(len(scene.heights))],
+        "marks": [
+            _look(mark) | {"x": _numbers(mark.x, 8), "y": list(map(_numbers, mark.y))}
+            for mark in marks
+        ],
+    }
+
+
+def _look(mark: Mark) -> dict[str, Any]:
+    return {name: value for name, value in vars(mark).items() if name not in ("x", "y")}
+
+
+def _merged(marks: Sequence[Mark], share: float) -> Mark:
+    """End to end with NaN between them, keeping about that `share` of their points."""
+    table = np.concatenate([np.vstack([mark.x, mark.y]) for mark in marks], 1)
+    owner = np.repeat(np.arange(len(marks)), [len(mark.x) for mark in marks])
+    if share < 1 and not marks[0].backdrop:
+        most = max(int(share * len(owner) / 2), 50)
+        starts = np.flatnonzero(np.diff(owner, prepend=-1))
+        ends = np.r_[starts, starts - 1] % len(owner)
+        kept = np.union1d(spread(len(owner), most), ends[spread(len(ends), most)])
+        table, owner = table[:, kept], owner[kept]
+    table = np.insert(table, np.flatnonzero(np.diff(owner)) + 1, np.nan, 1)
+    return replace(marks[0], x=table[0], y=table[1:])
+
+
+def _numbers(values: Array, digits: int = 6) -> list[float | None]:
+    finite = np.isfinite(values).tolist()
+    return [
+        float(f"{x:.{digits}g}") if ok else None
+        for x, ok in zip(values.tolist(), finite, strict=True)
+    ]

@@ -1,0 +1,64 @@
+"""Single solutions, as the page shows them."""
+
+import numpy as np
+
+from lno_lightning.analysis.findings import Findings
+from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
+from lno_lightning.numerics.steady_states import SteadyState
+from lno_lightning.numerics.trust.ensemble import OUTSIDE
+from lno_lightning.reporting.scenes.scene import Stop
+from lno_lightning.reporting.scenes.space import Array, Space
+from lno_lightning.reporting.text.numbers import stability, with_error
+from lno_lightning.reporting.text.tables import at
+
+
+def solution_stops(findings: Findings) -> list[Stop]:
+    stops = [
+        Stop(
+            f"{steady_name(index, steady)} at {at(steady.labels, steady.parameter)}: "
+            + stability(steady.unstable),
+            steady.doubt,
+            steady.state,
+            band=steady.band,
+            mode=steady.mode,
+            spectrum=steady.rates,
+            errors=steady.rate_uncertainty,
+            speed=steady.speed,
+            name=f"state {index}",
+        )
+        for index, steady in enumerate(findings.steady_states)
+    ]
+    stops += [orbit_stop(orbit, name=f"orbit {i}") for i, orbit in enumerate(findings.orbits)]
+    if (run := findings.simulation) and len(run.t) > 1:
+        doubt = None if run.inside_data.all() else f"for a time {OUTSIDE}"
+        caption = f"run at {at(run.labels, run.parameter)}"
+        stops.append(Stop(caption, doubt, run.state, t=run.t, name="run"))
+    return stops
+
+
+def steady_name(index: int, steady: SteadyState) -> str:
+    return f"state {index}" + (f", wave of speed {steady.speed:.4g}" if steady.speed else "")
+
+
+def orbit_stop(orbit: PeriodicOrbit, y: Array | None = None, name: str = "") -> Stop:
+    period = with_error(orbit.period, orbit.period_uncertainty)
+    return Stop(
+        f"orbit of period {period} at {at(orbit.labels, orbit.parameter)}: "
+        + stability(orbit.unstable),
+        orbit.doubt,
+        orbit.state,
+        orbit.parameter,
+        y,
+        t=orbit.t,
+        spectrum=orbit.floquet_multipliers,
+        name=name,
+    )
+
+
+def travelling(space: Space, state: Array, speed: float, frames: int = 64) -> tuple[Array, Array]:
+    """The times and states of a wave u(x - speed·t), as it goes once round its ring."""
+    (x,) = space.cuts[0].coordinates
+    length = np.ptp(x) * len(x) / (len(x) - 1)
+    t = np.linspace(0, length / abs(speed), frames)
+    places = x - speed * t[:, None]
+    return t, np.stack([np.interp(places, x, u, period=length) for u in space.fields(state)[0]], 1)

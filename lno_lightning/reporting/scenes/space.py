@@ -1,0 +1,162 @@
+"""How states are seen: as named variables, curves or images, and as single numbers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lno_lightning.numerics.export import axis_names, field_names
+from lno_lightning.numerics.labels import Labels, with_unit
+
+Array = NDArray[Any]
+
+MOST_VARIABLES = 8  # a longer vector with no names is drawn as a field over its index
+MOST_MEASURED = 12  # fields or variables that are offered as a diagram's vertical axis
+MESH_PIXELS = 96  # across the image of a mesh
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A line or a plane through the domain."""
+
+    index: Array  # into a flat field, in the shape of the picture; -1 where there is no value
+    coordinates: tuple[Array, ...]
+    names: tuple[str, ...]
+    title: str = ""
+
+    def of(self, fields: Array) -> Array:
+        """From (..., points) to (..., *picture)."""
+        return np.where(self.index < 0, np.nan, fields[..., self.index])
+
+    def coarsened(self, most: int) -> Self:
+        """With at most `most` points along each axis."""
+        kept = [spread(size, most) for size in self.index.shape]
+        coordinates = tuple(axis[rows] for axis, rows in zip(self.coordinates, kept, strict=True))
+        return replace(self, index=self.index[np.ix_(*kept)], coordinates=coordinates)
+
+
+class Space:
+    def __init__(self, labels: Labels, state: Array) -> None:
+        """`state` is any one state. That of a function has no grid, so its shape has to tell."""
+        grid = labels.grid
+        if not grid and len(labels.field_names) != state.size > MOST_VARIABLES:
+            shape = state.squeeze().shape
+            shape = shape[1:] if len(shape) > 1 and shape[0] <= MOST_VARIABLES else shape
+            shape = shape if len(shape) <= 3 else (state.size,)
+            grid = tuple(np.arange(float(size)) for size in shape)
+            names = ("component",) if len(grid) == 1 else tuple("ijk"[: len(grid)])
+            labels = replace(labels, grid=grid, axis_names=names)
+        self.labels, self.points = labels, math.prod(map(len, grid))
+        self.dimensions = len(grid) if labels.nodes is None else labels.nodes.shape[1]
+        self.count = state.size // self.points
+        self.names = field_names(labels, self.count)
+        self.units = _padded(labels.field_units, self.count)
+        self.titles = tuple(map(with_unit, self.names, self.units))
+        self.time = with_unit("t", labels.time_unit)
+
+    def fields(self, states: Array) -> Array:
+        """Any number of states, as (states, fields, points)."""
+        return states.reshape(-1, self.count, self.points)
+
+    @cached_property
+    def cuts(self) -> list[Cut]:
+        """The whole domain, or the three middle planes of a volume. Variables have none."""
+        labels = self.labels
+        names = tuple(map(with_unit, axis_names(labels), _padded(labels.axis_units, 3)))
+        if not self.dimensions:
+            return []
+        index: Any
+        if labels.nodes is None:
+            grid, index = labels.grid, np.arange(self.points).reshape(*map(len, labels.grid))
+        elif self.dimensions == 1:
+            index = labels.nodes[:, 0].argsort()
+            grid = (labels.nodes[index, 0],)
+        else:
+            grid, index = _rastered(labels.nodes)
+        if self.dimensions < 3:
+            return [Cut(index, grid, names)]
+        return [
+            Cut(
+                index.take(len(grid[axis]) // 2, axis),
+                grid[:axis] + grid[axis + 1 :],
+                names[:axis] + names[axis + 1 :],
+                f"{axis_names(labels)[axis]} = {grid[axis][len(grid[axis]) // 2]:.3g}",
+            )
+            for axis in (2, 1, 0)
+        ]
+
+    @cached_property
+    def measure_names(self) -> list[str]:
+        if not self.dimensions:
+            return [*self.titles[:MOST_MEASURED], *["norm"] * (self.count > 1)]
+        pairs = list(zip(self.names, self.units, strict=True))[:MOST_MEASURED]
+        kinds = ("max {}", "mean of {}", "norm of {}", "min {}")
+        names = [with_unit(kind.format(name), unit) for name, unit in pairs for kind in kinds]
+        axis = axis_names(self.labels)[0]
+        places = [f"{self.names[0]} at {axis} = {x:.3g}" for x in self._probes.values()]
+        return names + [with_unit(place, self.units[0]) for place in places]
+
+    def measures(self, states: Array) -> Array:
+        """(measures, states), in the order of `measure_names`. A norm is a root mean square."""
+        fields = self.fields(states)
+        if not self.dimensions:
+            values = fields[..., 0].T
+            norm = [np.sqrt((values**2).mean(0))] * (self.count > 1)
+            return np.stack([*values[:MOST_MEASURED], *norm])
+        probes = fields[:, 0, list(self._probes)].T
+        known = self.known(fields[:, :MOST_MEASURED])
+        norm = np.sqrt(np.einsum("sfp,sfp->sf", known, known) / known.shape[-1])
+        columns = np.stack([known.max(-1), known.mean(-1), norm, known.min(-1)], -1)
+        return np.concatenate([columns.reshape(len(fields), -1).T, probes])
+
+    def plain_measures(self) -> list[int]:
+        """Those that a figure may choose for its axis, the most familiar first."""
+        count = len(self.measure_names)
+        if not self.dimensions:
+            return list(range(count))
+        return [0, 1, *range(count - len(self._probes), count), 2]
+
+    def known(self, fields: Array) -> Array:
+        """Without the masked points."""
+        return fields if self.labels.mask is None else fields[..., self.labels.mask.ravel()]
+
+    @cached_property
+    def _probes(self) -> dict[int, float]:
+        """Points whose values part mirror images. On a ring they would show only the phase."""
+        if self.dimensions != 1 or self.labels.boundary == "periodic":
+            return {}
+        (cut,), mask = self.cuts, self.labels.mask
+        rows = np.arange(self.points) if mask is None else np.flatnonzero(mask[cut.index])
+        rows = rows[[0, len(rows) // 4, len(rows) // 2, -1]]
+        return {int(cut.index[row]): float(cut.coordinates[0][row]) for row in rows}
+
+
+def spread(size: int, most: int) -> Array:
+    """At most `most` indices below `size`, evenly from the first to the last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def parameter_title(labels: Labels, name: str | None = None) -> str:
+    name = labels.parameter if name is None else name
+    return with_unit(name, labels.parameter_units.get(name, ""))
+
+
+def _padded(units: Sequence[str], count: int) -> tuple[str, ...]:
+    return (*units, *[""] * count)[:count]
+
+
+def _rastered(nodes: Array) -> tuple[tuple[Array, ...], Array]:
+    """A grid over a mesh, and the node nearest to each point of it. Holes stay empty."""
+    from scipy.spatial import KDTree
+
+    pixels = MESH_PIXELS if nodes.shape[1] == 2 else MESH_PIXELS // 3
+    low, size = nodes.min(0), np.ptp(nodes, axis=0)
+    grid = tuple(np.linspace(a, a + (b or 1), pixels) for a, b in zip(low, size, strict=True))
+    tree = KDTree(nodes)
+    spacing = tree.query(nodes, [min(2 * nodes.shape[1] + 1, len(nodes))])[0][:, 0]
+    distance, index = tree.query(np.stack(np.meshgrid(*grid, indexing="ij"), -1))
+    return grid, np.where(distance <= spacing[index], index, -1)

@@ -1,0 +1,69 @@
+"""Numbers and names, as a reader wants them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_KINDS = {
+    "hopf": "Hopf point",
+    "torus": "torus point",
+    "bogdanov_takens": "Bogdanov-Takens point",
+    "bautin": "Bautin point",
+    "zero_hopf": "zero-Hopf point",
+    "double_hopf": "double-Hopf point",
+}
+_FIXED_PLACES = 5  # an error smaller than this many decimals is written with an exponent
+
+
+def kind_name(kind: str) -> str:
+    return _KINDS.get(kind, kind.replace("_", " "))
+
+
+def with_error(value: float, error: float | None) -> str:
+    """The value, to the last digit of its error. An error that begins with 1 or 2 has two."""
+    if not error or not math.isfinite(error):
+        return f"{value:.8g}"
+    last = math.floor(math.log10(error / 3))
+    if -_FIXED_PLACES <= last <= 0:
+        return f"{value:.{-last}f} ± {error:.{-last}f}"
+    first = math.floor(math.log10(max(abs(value), error)))
+    figures = math.floor(math.log10(error)) - last + 1
+    return f"{value:#.{min(first - last + 1, 12)}g} ± {error:.{figures - 1}e}"
+
+
+def brief(value: float, error: float | None) -> str:
+    """For a figure: six digits, or fewer with the error if that reaches them."""
+    return with_error(value, error) if error and error > 1e-5 * abs(value) else f"{value:.6g}"
+
+
+def span(values: Any, digits: int) -> str:
+    """The least and greatest value, without the rounding noise of one that is zero."""
+    ends = np.array([np.nanmin(values), np.nanmax(values)])
+    low, high = np.where(np.abs(ends) < max(1e-8 * np.abs(ends).max(), 1e-13), 0.0, ends)
+    return " to ".join(dict.fromkeys([f"{low:.{digits}g}", f"{high:.{digits}g}"]))
+
+
+def short(value: float | None) -> str:
+    return "-" if value is None else f"{value:.1e}"
+
+
+def number(value: complex) -> str:
+    return f"{value.real:.6g}" if value.imag == 0 else f"{value.real:.4g}{value.imag:+.4g}i"
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def stability(unstable: int) -> str:
+    return counted(unstable, "unstable mode") if unstable else "stable"
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -77,7 +77,7 @@ def find_steady_states(
                 verdict.doubt,
                 dynamics.labels,
                 verdict.clear(float(problem.speed(z))),
-                verdict.speed_uncertainty,
+                verdict.speed_uncertainty if ensemble.members else None,
                 problem.neutral(z),
                 dynamics.mode(problem, spectrum),
                 data,

@@ -38,7 +38,8 @@ class Conserving(Wrapper):
         """`weights` are on the sensors."""
         super().__init__(stepper)
         with torch.inference_mode(False), torch.enable_grad():
-            own = torch.func.vjp(stepper.observe, stepper.lift(weights))[1](weights)[0]
+            state = stepper.lift(weights).clone().requires_grad_()
+            (own,) = torch.autograd.grad((stepper.observe(state) * weights.clone()).sum(), state)
         self.register_buffer("weights", own, persistent=False)
         inverse = torch.linalg.pinv(own.flatten(1)).T.reshape(own.shape)
         self.register_buffer("directions", inverse, persistent=False)

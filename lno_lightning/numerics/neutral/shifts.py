@@ -133,6 +133,14 @@ class Comoving(Wrapper):
         velocity = -angles * periods / (2 * math.pi * self.dt)
         return velocity[..., 0] if len(ring.periods) == 1 else velocity.norm(dim=-1)
 
+    def pinning(self, state: Tensor, parameter: Tensor) -> float:
+        """How much the speed of one state depends on where it lies among the grid's points."""
+        shifts, angles = self.shifts, state.new_tensor([0.0, 0.71, 1.93, 4.37])[:, None]
+        turns = shifts.turn(angles.expand(-1, len(shifts.axes)))
+        copies = self.lift(shifts.states(shifts.modes(self.observe(state)) * turns))
+        speeds = self.speed(copies, parameter.expand(len(copies), -1))
+        return float((speeds - speeds[0]).abs().max())
+
     def _step(self, state: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor]:
         both = torch.stack([self.stepper(state, parameter), state])
         after, before = self.shifts.modes(self.observe(both))

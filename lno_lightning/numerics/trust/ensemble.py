@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.neutral.shifts import Comoving
 from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
 from lno_lightning.support.errors import ConvergenceError
 
@@ -86,8 +87,11 @@ class Ensemble:
 
     def verdict(self, z: Tensor, normal: Tensor, spectrum: Spectrum) -> Verdict:
         doubt = NEUTRAL if spectrum.neutral else self.doubt_in_principle(z)
+        stepper, drift = self.problem.stepper, None
+        if isinstance(stepper, Comoving):
+            drift = 0.0 if self.problem.uniform(z) else stepper.pinning(*self.problem.unpack(z))
         if not self.members:
-            return Verdict(doubt)
+            return Verdict(doubt, speed_uncertainty=drift)
         solutions = self.solutions(z, normal)
         points = [z if solution is None else solution for solution in solutions]
         try:
@@ -106,10 +110,9 @@ class Ensemble:
         states = self.dynamics.observe(self.problem, torch.stack([z, *points]))
         band = (states[1:] - states[0]).square().mean(0).sqrt()
         ratio = self.dynamics.error_ratio
-        drift = None
-        if self.problem.shifts is not None:
+        if drift is not None and not self.problem.uniform(z):
             speeds = [float(m.speed(x)) for m, x in zip(self.members, points, strict=True)]
-            drift = ratio * float(scatter(np.array(speeds) - float(self.problem.speed(z))))
+            drift += ratio * float(scatter(np.array(speeds) - float(self.problem.speed(z))))
         return Verdict(doubt, ratio * scatter(deviations), ratio * band, drift)
 
 

@@ -2,7 +2,7 @@
 _target_: lno_lightning.systems.file.FileSystem
 path: null
 dt: null  # where the file has none
-symmetry: []  # out of odd, reflection, transposition
+symmetry: []  # out of odd, reflection, odd_reflection, transposition
 parameter_range: null  # by default that of the data
 parameter_name: parameter
 boundary: null  # periodic or walls; null leaves this and the next two to the data
@@ -11,4 +11,5 @@ delays: null  # earlier snapshots that join the state
 discrete: false  # true: the step is a map, and samples no flow
 parameter: null  # its value, where the file has none
 axes: null  # such as [x,time,trajectory]
-variables: {u: null, x: null, y: null, t: null, dt: null, parameter: null}
+max_memory: null  # bytes; of larger data a sample is taken
+variables: {u: null, x: null, y: null, z: null, t: null, dt: null, parameter: null}

@@ -188,9 +188,9 @@ class Trajectories:
         """
         axes = {"x": x, "y": y, "z": z}
         grid = tuple(_axis(axis, name) for name, axis in axes.items() if axis is not None)
-        if getattr(u, "ndim", None) == 1 + max(len(grid), 1):
-            u = [u]  # type: ignore[list-item]
-        runs = [_run(run, grid) for run in u]  # type: ignore[union-attr]
+        require_type(dt, float | None, "dt")
+        entries: Any = [u] if getattr(u, "ndim", None) == 1 + max(len(grid), 1) else u
+        runs = [_run(run, grid) for run in entries]
         require(runs, "The data holds no trajectory.")
         require(
             len({run.shape[1] for run in runs}) == 1,
@@ -279,11 +279,11 @@ def _clock(dt: float | None, t: Any, lengths: list[int]) -> tuple[float, Tensor 
             [row.shape for row in rows] == [(length,) for length in lengths],
             "t must hold a time for each snapshot: one vector for all, or one a trajectory.",
         )
-        dt, even = step_of([row.numpy() for row in rows], dt)
+        starts = np.concatenate([np.arange(length) == 0 for length in lengths])
+        dt, even = step_of(torch.cat(rows).numpy(), starts, dt)
         times = None if even else torch.cat(rows)
     if dt is None:
         raise InputError("Give the time step as dt, or the sample times as t.")
-    require_type(dt, float, "dt")
     require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set `System.dt`.")
     return float(dt), times
 

@@ -1,6 +1,7 @@
 """Refusing a job that cannot fit in memory, before it starts."""
 
 import math
+import numbers
 import os
 import re
 from collections.abc import Iterator
@@ -21,14 +22,36 @@ def require_memory(bytes_needed: float, what: str, advice: str, limit: float | N
     limit = available_memory() if limit is None else limit
     require(
         bytes_needed <= limit,
-        f"{what} needs about {_size(bytes_needed)} of memory, but {_size(limit)} is available. "
-        f"{advice}",
+        f"{what} needs about {in_bytes(bytes_needed)} of memory, but {in_bytes(limit)} is "
+        f"available. {advice}",
     )
+
+
+class Budget:
+    """The memory that reading may take, checked before each allocation."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        require(
+            limit is None or (isinstance(limit, numbers.Real) and limit > 0),
+            f"`System.max_memory` must be a number of bytes, such as 2e9, not {limit}.",
+        )
+        self.stated = limit is not None
+        self.limit = self.left = min(limit or math.inf, available_memory())
+
+    def check(self, count: float) -> None:
+        if count > self.left:
+            advice = "Point `System.path` at less data, or raise `System.max_memory`."
+            require_memory(count + self.limit - self.left, "Reading the data", advice, self.limit)
+
+    def spend(self, count: float) -> None:
+        """For what stays in memory."""
+        self.check(count)
+        self.left -= count
 
 
 def available_memory(root: Path = Path("/")) -> float:
     """Bytes left to this process, within its container's or batch job's limit; inf if unknown."""
-    return min([_machine(root), *_cgroups(root)])
+    return min([_machine(root), *_cgroups(root), *_ulimits(root)])
 
 
 def _machine(root: Path) -> float:
@@ -57,12 +80,20 @@ def _cgroups(root: Path) -> Iterator[int]:
                 yield max(room, 0)
 
 
+def _ulimits(root: Path) -> Iterator[int]:
+    """The room under `ulimit -v` and `ulimit -d`, which count what is mapped, used or not."""
+    with suppress(OSError):
+        for limit, usage in (("Max address space", "VmSize"), ("Max data size", "VmData")):
+            if size := _entry(root / "proc/self/limits", limit):
+                yield max(size - 1024 * _entry(root / "proc/self/status", usage), 0)
+
+
 def _entry(path: Path, key: str) -> int:
     match = re.search(rf"^{key}:?\s+(\d+)", path.read_text(), re.MULTILINE)
     return int(match[1]) if match else 0
 
 
-def _size(count: float) -> str:
+def in_bytes(count: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from lno_lightning.data.readers import load_trajectories
 from lno_lightning.data.trajectories import Trajectories
@@ -22,7 +22,10 @@ class FileSystem(System):
     variables: Mapping[str, Any] = field(default_factory=dict)
     axes: Sequence[str] | None = None
     parameter: float | None = None
+    max_memory: float | None = None
     simulator: Any = None  # a time-stepper, or a function step(u, p) over the data's dt
+
+    operator_is_open: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,6 +44,7 @@ class FileSystem(System):
             variables={role: name for role, name in self.variables.items() if name is not None},
             axes=self.axes,
             parameter=self.parameter,
+            max_memory=self.max_memory,
         )
 
     def trajectories(self, seed: int = 0) -> Trajectories:

@@ -245,7 +245,7 @@ def test_narrow_types(save, dtype):
         ({"u": None, "a": U, "b": U}, {}, r"variables={'u'"),
         ({"parameter": None, "mu": P, "eps": P}, {}, r"variables={'parameter'"),
         ({}, {"parameter": 1.0}, "contradicts"),
-        ({"u": 1j * U}, {}, "not real numbers"),
+        ({"u": U.astype(str)}, {}, "not real numbers"),
         ({"u": np.array([U[0], U[1, :3]], object)}, {}, "never unpickled"),
     ],
 )

@@ -25,3 +25,10 @@ def test_refusal_gives_the_estimate_and_the_advice():
     require_memory(1000, "The fit", "Lower the width.")
     with pytest.raises(InputError, match=r"The fit needs about 500 TB .* Lower the width\."):
         require_memory(5e14, "The fit", "Lower the width.")
+
+
+def test_a_ulimit_counts(tmp_path):
+    (own := tmp_path / "proc/self").mkdir(parents=True)
+    (own / "limits").write_text("Max data size  unlimited\nMax address space  9000  9000  bytes\n")
+    (own / "status").write_text("VmSize:  4 kB\n")
+    assert available_memory(tmp_path) == 9000 - 4096

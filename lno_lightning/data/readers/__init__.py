@@ -1,5 +1,5 @@
-"""Reading trajectories from files. What a file leaves ambiguous is refused, with the remedy."""
+"""Every format becomes labelled xarray variables, and one step then gives them their roles."""
 
-from lno_lightning.data.readers.loading import load_trajectories
+from lno_lightning.data.readers.loading import inspect_data, load_trajectories
 
-__all__ = ["load_trajectories"]
+__all__ = ["inspect_data", "load_trajectories"]

@@ -1,136 +1,165 @@
 """Which axis of the state is which."""
 
-import logging
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
+from lno_lightning.data.readers.names import SPACE, listed, role_of
+from lno_lightning.data.readers.parameters import counts
 from lno_lightning.support.errors import InputError, require
 
-log = logging.getLogger(__name__)
-
-AXES = ("trajectory", "time", "field", "x", "y")
+AXES = ("parameter", "trajectory", "time", "field", *SPACE)
 MOST_FIELDS = 8  # a longer axis is not taken for the fields on the evidence of sizes alone
+Order = tuple[str, ...]  # a role for each axis of the array; "" for a spare one of length 1
 
 
-@dataclass(frozen=True)
-class Order:
-    axes: tuple[str, ...]  # one for each axis of the array; "" for a spare one of length 1
-    assumed: bool = False  # the sizes allow another order too
-
-    def __str__(self) -> str:
-        return f"[{','.join(filter(None, self.axes))}]"
-
-    def arrange(self, values: np.ndarray) -> np.ndarray:
-        """A view with all of `AXES`, in that order."""
-        values = values.squeeze(tuple(i for i, axis in enumerate(self.axes) if not axis))
-        present = [axis for axis in self.axes if axis]
-        values = values.transpose([present.index(axis) for axis in AXES if axis in present])
-        return np.expand_dims(values, [i for i, axis in enumerate(AXES) if axis not in present])
+def written(axes: Order) -> str:
+    return f"[{','.join(filter(None, axes))}]"
 
 
 def given_order(shape: tuple[int, ...], axes: Sequence[str], sizes: Mapping[str, int]) -> Order:
     names = tuple(str(axis).lower() for axis in axes)
-    setting = f"`System.axes={Order(names)}`"
+    setting = f"`System.axes={written(names)}`"
     require(
-        len(set(names)) == len(names) and {"time", "x"} <= set(names) <= set(AXES),
-        f"{setting} must be a list out of {', '.join(AXES)}, with time and x, and none twice.",
+        set(names) <= set(AXES) and names.count("time") == 1 and max(map(names.count, SPACE)) < 2,
+        f"{setting} must be a list out of {listed(AXES)}, with time once.",
     )
-    if len(names) != len(shape):
-        require(
-            len(names) == sum(length > 1 for length in shape),
-            f"{setting} names {len(names)} axes, but the state has shape {shape}.",
-        )
+    if len(names) == sum(length > 1 for length in shape):
         remaining = iter(names)
         names = tuple(next(remaining) if length > 1 else "" for length in shape)
-    require(
-        _fits(names, shape, sizes),
-        f"{setting} does not fit a state of shape {shape}{_evidence(sizes)}.",
-    )
-    return Order(names)
+    fits = len(names) == len(shape) and _fits(names, shape, sizes)
+    require(fits, f"{setting} does not fit {_state(shape, sizes)}.")
+    return names
 
 
 def infer_order(
     shape: tuple[int, ...], sizes: Mapping[str, int], known: Mapping[int, str], several: bool
-) -> Order:
-    """The documented order if it fits, or else the only one that does.
+) -> list[Order]:
+    """The documented order if it fits, or else the only one that does; then any others that fit.
 
     `sizes` are the lengths that the coordinates demand, and `known` the axes that the file names.
     `several` says that the array is one of many, and so most likely a single trajectory.
     """
-    grid = ("x", "y") if "y" in sizes or "y" in known.values() else ("x",)
+    grid = tuple(axis for axis in SPACE if axis in (*sizes, *known.values()))
+    free = [i for i, length in enumerate(shape) if length > 1 and i not in known]
 
-    def fits(axes: tuple[str, ...]) -> bool:
-        named = all(axes[i] == axis for i, axis in known.items() if axes[i] or shape[i] > 1)
-        return named and _fits(axes, shape, sizes)
+    def length(axes: Order, role: str) -> int:
+        return shape[axes.index(role)] if role in axes and role not in known.values() else 0
 
-    def plausible(axes: tuple[str, ...]) -> bool:
-        fields = shape[axes.index("field")] if "field" in axes else 1
-        return fields <= MOST_FIELDS or "field" in known.values()
+    def orders(needed: Order, *optional: str) -> list[Order]:
+        roles = [r for r in ("trajectory", "time", "field", *needed) if r not in known.values()]
+        choices = permutations([*roles, *optional], len(free))
+        places = [{**known, **dict(zip(free, choice, strict=True))} for choice in choices]
+        found = [tuple(place.get(i, "") for i in range(len(shape))) for place in places]
+        found = [o for o in found if {"time", *needed} <= set(o) and _fits(o, shape, sizes)]
+        return [order for order in found if length(order, "field") <= MOST_FIELDS]
 
-    long = [i for i, length in enumerate(shape) if length > 1]
-    options = []
-    for choice in permutations(("trajectory", "time", "field", *grid), len(long)):
-        axes = tuple(choice[long.index(i)] if i in long else "" for i in range(len(shape)))
-        if {"time", *grid} <= set(axes) and fits(axes) and plausible(axes):
-            options.append(axes)
-
+    options = orders(grid or ("x",))
     heads = [("trajectory", "time"), ("trajectory", "time", "field"), ("time",)]
     if several and len(shape) > 1 and shape[0] > shape[1]:
         heads.insert(0, ("time", "field"))
-    for head in heads:
-        axes = (*head, *grid)
-        documented = head[0] == "trajectory" and "x" in sizes
-        if len(axes) == len(shape) and fits(axes) and (documented or plausible(axes)):
-            if not plausible(axes):
-                log.warning(
-                    "Taking %d fields. If the grid has two dimensions, add y to the file or set "
-                    "`System.axes=[trajectory,time,x,y]`.",
-                    shape[2],
-                )
-            same = tuple(axis if i in long else "" for i, axis in enumerate(axes))
-            return Order(axes, assumed=any(option != same for option in options))
+    for axes in ((*head, *(grid or "x")) for head in heads):
+        if len(axes) == len(shape) and _fits(axes, shape, sizes):
+            agrees = all(axes[i] == axis for i, axis in known.items())
+            documented = axes[0] == "trajectory" and "x" in sizes
+            if agrees and (documented or length(axes, "field") <= MOST_FIELDS):
+                same = tuple(a if i in free or i in known else "" for i, a in enumerate(axes))
+                return [axes, *(option for option in options if option != same)]
 
-    if several and "trajectory" not in known.values():
-        # A short axis is then the fields, even beside as many values of the parameter.
-        options = [
-            axes
-            for axes in options
-            if "trajectory" not in axes or shape[axes.index("trajectory")] > MOST_FIELDS
-        ]
-    if len(options) == 1:
-        return Order(options[0])
-    state = f"a state of shape {shape}{_evidence(sizes)}"
+    options = options or orders(grid) or orders(grid, *["parameter"] * ("trajectory" in sizes))
+    if several:  # A short axis is then the fields, even beside as many values of the parameter.
+        options = [axes for axes in options if not 0 < length(axes, "trajectory") <= MOST_FIELDS]
+    if options and not differ(options):
+        return options
     if options:
-        choices = " or ".join(f"`System.axes={Order(axes)}`" for axes in options[:4])
-        raise InputError(f"The axes are ambiguous for {state}. Choose {choices}.")
+        choices = " or ".join(f"`System.axes={written(axes)}`" for axes in options[:4])
+        raise InputError(f"The axes are ambiguous for {_state(shape, sizes)}. Choose {choices}.")
     raise InputError(
-        f"No order of the axes fits {state}. Name them with `System.axes`, out of "
-        f"{', '.join(AXES)}, or variables with `System.variables.u`, .x, .y, .t or .parameter."
+        f"No order of the axes fits {_state(shape, sizes)}. Name them with `System.axes`, out of "
+        f"{listed(AXES)}, or other variables with `System.variables.u`, .x, .y, .t or .parameter."
     )
 
 
+def with_sweep(
+    sizes: Mapping[Any, int], known: dict[int, str], labels: Mapping[str, np.ndarray]
+) -> dict[int, str]:
+    """Roles for dimensions of unknown names, beside known time and space. `labels` run along them.
+
+    One with values of its own is a parameter. One that is only counted holds initial conditions,
+    unless it stands where the documented order has the fields.
+    """
+    dims, lengths, known = list(sizes), list(sizes.values()), dict(known)
+    time = next(i for i, axis in known.items() if axis == "time")
+    space = [axis for axis in SPACE if axis in known.values()]
+    starts = any(role_of(dim, label=True) == "trajectory" for dim in dims)
+    unknown = [i for i, length in enumerate(lengths) if i not in known and length > 1]
+    words = [i for i in unknown if dims[i] in labels and labels[dims[i]].dtype.kind not in "fiu"]
+    for i in (i for i in unknown if dims[i] in labels and i not in words):
+        if not counts(labels[dims[i]]):
+            require(
+                i < time or (space and len(dims) > len(space) + 2),
+                f"The dimension {dims[i]} may be space or a parameter. Set `System.variables."
+                f"{SPACE[len(space) % 3]}={dims[i]}` or `System.variables.parameter={dims[i]}`.",
+            )
+            known[i] = "trajectory"
+    for i in (i for i in unknown if i not in known and (space or i < len(dims) - 1)):
+        many, swept = lengths[i] > MOST_FIELDS, "trajectory" in known.values() and not starts
+        if (many and i < time) or (swept and (many or (i < time and i not in words))):
+            known[i], starts = "trajectory", True
+        elif swept and i not in words:
+            a, b = (
+                written(tuple((known | {i: role}).get(j, "") for j in range(len(dims))))
+                for role in ("trajectory", "field")
+            )
+            raise InputError(
+                f"The dimension {dims[i]} may hold initial conditions or fields. Set "
+                f"`System.axes={a}` or `System.axes={b}`."
+            )
+    return known
+
+
+def differ(options: Sequence[Order]) -> bool:
+    """Whether the orders differ in more than which axis of a square is called x."""
+    return len({tuple("x" if axis in SPACE else axis for axis in axes) for axes in options}) > 1
+
+
+def is_guess(
+    options: Sequence[Order], shape: tuple[int, ...], known: Mapping[int, str], gridded: bool
+) -> bool:
+    """Whether the first order rests on too little to be taken without a warning."""
+    order = options[0]
+    if "field" in order and (i := order.index("field")) not in known and shape[i] > 1:
+        among_runs = "trajectory" in order and i < order.index("time")
+        if shape[i] > MOST_FIELDS or among_runs:
+            return True
+    space = tuple(axis for axis in SPACE if axis in order)
+    return len(options) > 1 and not (gridded and order[-len(space) :] == space)
+
+
 def smoother_than_time(values: np.ndarray) -> str | None:
-    """The axis, trajectory or field, along which arranged values change far less than in time."""
-    sample = values[:8, :8, :8].astype(float)
+    """Whether (trajectory, time, field, point) values change far less along another axis."""
 
     def change(axis: int) -> float:
         with np.errstate(invalid="ignore"):
-            steps = np.abs(np.diff(sample, axis=axis))
+            steps = np.abs(np.diff(values[:8, :8, :8] * 1.0, axis=axis))
         steps = steps[np.isfinite(steps)]
         return float(steps.mean()) if steps.size else np.nan
 
-    return next((AXES[axis] for axis in (0, 2) if 0 < 3 * change(axis) < change(1)), None)
+    return next((AXES[1 + axis] for axis in (0, 2) if 0 < 3 * change(axis) < change(1)), None)
 
 
-def _fits(axes: Sequence[str], shape: tuple[int, ...], sizes: Mapping[str, int]) -> bool:
-    lengths = dict(zip(axes, shape, strict=True))
-    return all(lengths.get(axis, 1) == size for axis, size in sizes.items())
+def _fits(axes: Order, shape: tuple[int, ...], sizes: Mapping[str, int]) -> bool:
+    def length(role: str) -> int:
+        role = "parameter" if role == "trajectory" and "parameter" in axes else role
+        return math.prod(size for axis, size in zip(axes, shape, strict=True) if axis == role)
+
+    return all(length(role) == size for role, size in sizes.items())
 
 
-def _evidence(sizes: Mapping[str, int]) -> str:
+def _state(shape: tuple[int, ...], sizes: Mapping[str, int]) -> str:
     nouns = {"trajectory": "parameter values", "time": "times"}
     facts = [f"{size} {nouns.get(axis, f'points in {axis}')}" for axis, size in sizes.items()]
-    return f", with {' and '.join(facts)}" if facts else ""
+    return f"a state of shape {shape}" + (f", with {' and '.join(facts)}" if facts else "")

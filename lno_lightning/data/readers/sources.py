@@ -2,54 +2,41 @@
 
 import glob
 import re
-from collections import defaultdict
-from collections.abc import Iterator
+import zipfile
+from collections import ChainMap, defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import reduce
+from functools import partial
 from itertools import compress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import h5py
+import pandas as pd
+import xarray as xr
 
-from lno_lightning.data.readers import formats
-from lno_lightning.data.readers.tables import read_table
-from lno_lightning.data.readers.variables import LABELS, Naming, Variable, natural, plain, role_of
+from lno_lightning.data.readers.arrays import Listing, Variables, parsing, rank
+from lno_lightning.data.readers.formats import binary
+from lno_lightning.data.readers.formats.hdf5 import read_hdf5
+from lno_lightning.data.readers.formats.programs import restated
+from lno_lightning.data.readers.formats.tables import read_frame
+from lno_lightning.data.readers.formats.text import read_parquet, read_text
+from lno_lightning.data.readers.names import Naming, natural, plain, role_of
 from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.memory import Budget
 
-_BINARY = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf")
-_SUFFIXES = ((*_BINARY, ".csv", ".tsv"), (".txt", ".dat"))  # the second only for want of the first
-_SIGNATURES = {
-    b"\x93NUMPY": formats.read_npy,
-    b"PK": formats.read_npz,
-    b"\x89HDF": formats.read_hdf5,
-    b"MATLAB 7.3": formats.read_hdf5,
-    b"MATLAB": formats.read_mat,
-    b"CDF\x01": formats.read_netcdf3,
-    b"CDF\x02": formats.read_netcdf3,
+_BINARY = r"\.(np[yz]|mat|h5|hdf5?|nc4?|cdf|parquet|pq)"
+_PACKED = r"(\.(gz|bz2|xz|zst|zip))?"
+# In a folder, each of these counts only for want of those before it.
+_SUFFIXES = (rf"({_BINARY}|\.zarr|\.[ct]sv{_PACKED})$", r"\.pth?$", rf"\.(txt|dat){_PACKED}$")
+_SIGNATURES: dict[bytes, Callable[[Path, Budget], Listing]] = {
+    b"\x93NUMPY": binary.read_npy,
+    b"MATLAB 7.3": read_hdf5,
+    b"MATLAB 5": partial(binary.read_whole, binary.load_mat),
+    b"\x80\x02\x8a\x0a": partial(binary.read_whole, binary.load_torch),
+    **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05"], binary.read_netcdf3),
 }
-
-
-def find_files(path: str | Path) -> list[Path]:
-    """The file, the data files of the folder, or the pattern's matches, in natural order."""
-    path = Path(path).expanduser()
-    with blamed_on(path):
-        if path.is_file():
-            return [path]
-        if path.is_dir():
-            found = list(path.iterdir())
-        else:
-            # The part that exists is literal, whatever brackets it holds.
-            root = next(parent for parent in path.parents if parent.is_dir())
-            pattern = str(path.relative_to(root))
-            matches = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
-            found = [root / name for name in matches]
-            require(found, f"No such file, seen from {Path.cwd()}; check `System.path`.")
-        found = [file for file in found if file.is_file() and not file.name.startswith((".", "~$"))]
-    for suffixes in _SUFFIXES:
-        if files := [file for file in found if file.suffix.lower() in suffixes]:
-            return sorted(files, key=natural)
-    raise InputError(f"{path} holds no {', '.join(_SUFFIXES[0])} file; check `System.path`.")
+_BYTES_A_VARIABLE = 3000  # what Python needs to keep track of one
 
 
 @contextmanager
@@ -59,84 +46,121 @@ def blamed_on(place: object) -> Iterator[None]:
         yield
     except (InputError, OSError) as error:
         raise InputError(f"{place}: {error}") from error
-
-
-@contextmanager
-def _parsing() -> Iterator[None]:
-    try:
-        yield
-    except (InputError, PermissionError):
-        raise
     except MemoryError as error:
-        raise InputError("Memory ran out; point `System.path` at less data.") from error
-    except Exception as error:  # each library fails in many ways of its own
-        raise InputError(
-            f"The file is truncated or damaged ({error}). Save or copy it again, or check "
-            "`System.path`."
-        ) from error
+        raise InputError(f"{place}: Memory ran out; lower `System.max_memory`.") from error
 
 
-def open_file(path: Path, naming: Naming, reserve: formats.Reserve) -> dict[str, Variable]:
-    """The file's variables. Its first bytes tell the format, whatever its suffix says."""
-    with _parsing():
-        with path.open("rb") as stream:
-            start = stream.read(16)
-        require(start, "The file is empty; check `System.path`.")
-        reader = next((r for mark, r in _SIGNATURES.items() if start.startswith(mark)), None)
-        if path.suffix.lower() in (".csv", ".tsv") and reader is formats.read_mat:
-            reader = None  # a title that opens with the word
-        if reader:
-            listing = list(reader(path, reserve))
-        else:
-            require(
-                path.suffix.lower() not in _BINARY and not start.startswith(b"\x80"),
-                "The file is truncated, damaged or of another format (pickles are never read). "
-                "Point `System.path` at .npz, .npy, .mat, HDF5, NetCDF or CSV data.",
-            )
-            reserve(12 * path.stat().st_size)  # each cell passes through a Python string
-            listing = list(read_table(path, naming, reserve))
-    return {name: _guarded(name, variable) for name, variable in listing if variable.size}
+def find_records(
+    source: Any, naming: Naming, budget: Budget
+) -> Iterator[tuple[str, str, ChainMap[str, xr.Variable]]]:
+    """Each record's place, the program that wrote it, and its variables before shared ones."""
+    files = _find_files(Path(source).expanduser()) if isinstance(source, str | Path) else [source]
+    # A file such as x.npy describes all the trajectories beside it.
+    stems = [
+        file.stem if isinstance(file, Path) and file.suffix == ".npy" else "" for file in files
+    ]
+    companion = [role_of(stem) not in (None, "u") for stem in stems]
+    shared: Variables = {}
+    for index in sorted(range(len(files)), key=lambda index: not companion[index]):
+        file, found = files[index], {}
+        place = str(file) if isinstance(file, Path) else f"the {type(file).__name__}"
+        with blamed_on(place), parsing():
+            for name, array in _listing(file, naming, budget):
+                budget.spend(_BYTES_A_VARIABLE)
+                found[name.lstrip("/")] = array
+            for name, array in found.items():
+                wanted = role_of(name) or re.search(r"\d|\b[vw]$|fields/|tasks/", name)
+                if array.encoding.get("absent") and wanted:
+                    raise InputError(f"{name} {array.encoding['defect']}; restore that file.")
+            program, found = restated(found, naming)
+        found = {name: array for name, array in found.items() if array.size}
+        if companion[index] and not all(companion):
+            shared |= found
+            continue
+        for key, maps in ({"": [found]} if program else _parts(found, naming)).items():
+            yield f"{place}, part {key}" if key else place, program, ChainMap(*maps, shared)
 
 
-def _guarded(name: str, variable: Variable) -> Variable:
-    def read() -> np.ndarray:
-        with _parsing():
-            values = variable.read()
-        require(values.dtype.kind in "fiub", f"{name} holds {values.dtype}, not real numbers.")
-        return values
+def _find_files(path: Path) -> list[Path]:
+    """The file, the pattern's matches, or the data nearest the folder's top, in natural order."""
+    if path.is_file() or _is_zarr(path):
+        return [path]
+    with blamed_on(path):
+        # The part that exists is literal, whatever brackets it holds.
+        root = next(parent for parent in (path, *path.parents) if parent.is_dir())
+        pattern = "*" if root == path else str(path.relative_to(root))
+        found = [root / name for name in glob.glob(pattern, root_dir=root, recursive=True)]  # noqa: PTH207
+        require(found, f"No such file, seen from {Path.cwd()}; check `System.path`.")
+        files = _data_among(found)
+        require(files, "No file here is of a format that is read; check `System.path`.")
+    return sorted(set(files), key=natural)
 
-    return replace(variable, read=read)
+
+def _data_among(found: list[Path]) -> list[Path]:
+    found = [path for path in found if not path.name.startswith((".", "~$"))]
+    files = [path for path in found if path.is_file() or _is_zarr(path)]
+    folders = [path for path in found if path.is_dir() and not path.is_symlink()]
+    for suffixes in _SUFFIXES:
+        if data := [file for file in files if re.search(suffixes, file.name.lower())]:
+            return data
+    return [file for folder in folders for file in _data_among(list(folder.iterdir()))]
 
 
-def is_companion(path: Path) -> bool:
-    """Whether a folder's file, such as x.npy, describes all the trajectories beside it."""
-    return path.suffix.lower() == ".npy" and role_of(path.stem) not in (None, "u")
+def _is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
-def records(variables: dict[str, Variable], naming: Naming) -> dict[str, dict[str, Variable]]:
+def _listing(source: Any, naming: Naming, budget: Budget) -> Listing:
+    """A file's first bytes tell its format, whatever its suffix says."""
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return binary.read_xarray(source)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return read_frame(pd.DataFrame(source), naming, budget)
+    require(isinstance(source, Path), "Give `System.path`, or an xarray or pandas object.")
+    if _is_zarr(source):
+        return binary.read_zarr(source, budget)
+    if source.is_dir():
+        return read_frame(read_parquet(source, budget), naming, budget)
+    with source.open("rb") as stream:
+        start = stream.read(128)
+    require(start, "The file is empty; check `System.path`.")
+    if h5py.is_hdf5(source):
+        return read_hdf5(source, budget)
+    if start.startswith(b"PAR1"):
+        return read_frame(read_parquet(source, budget), naming, budget)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(source) as archive:
+            names = " ".join(archive.namelist())
+        if ".npy" in names or "data.pkl" in names:
+            load = binary.load_npz if ".npy" in names else binary.load_torch
+            return binary.read_whole(load, source, budget)
+    for mark, reader in _SIGNATURES.items():
+        if start.startswith(mark) and not (b"MATLAB" in mark and source.suffix.endswith("sv")):
+            return reader(source, budget)
+    require(
+        not re.fullmatch(_BINARY, source.suffix.lower()) and not start.startswith(b"\x80"),
+        "The file is truncated or of another format (pickles are never read); check `System.path`.",
+    )
+    return read_frame(read_text(source, naming, budget), naming, budget)
+
+
+def _parts(found: Variables, naming: Naming) -> dict[str, list[Variables]]:
     """Split numbered cells or groups (u/0, u/1 or run_1/u, run_2/u), which share all the rest."""
     given = [name.lstrip("/") for name in naming.given.get("u", ())]
-    large = [name for name, variable in variables.items() if variable.rank > 1]
+    large = [name for name, array in found.items() if rank(array) > 1]
     if any(name in given if given else "/" not in name and role_of(name) == "u" for name in large):
-        return {"": variables}
+        return {"": [found]}
     kinds = {_kind(key) for name in large if (key := _split(name)[0])}
-    keys = {key for name in variables if _kind(key := _split(name)[0]) in kinds}
+    keys = {key for name in found if _kind(key := _split(name)[0]) in kinds}
     scopes = {key[:depth] for key in keys for depth in range(len(key) + 1)}
-    members: dict[tuple[str, ...], dict[str, Variable]] = defaultdict(dict)
-    for name, variable in variables.items():
+    members: dict[tuple[str, ...], Variables] = defaultdict(dict)
+    for name, array in found.items():
         key, rest = _split(name)
-        if key in scopes:
-            members[key][rest] = variable
-        else:
-            members[()][name] = variable
+        members[key if key in scopes else ()][rest if key in scopes else name] = array
     return {
-        "/".join(key): reduce(merged, (members[key[:depth]] for depth in range(len(key) + 1)))
+        "/".join(key): [members[key[:depth]] for depth in range(len(key), -1, -1)]
         for key in sorted(keys, key=natural)
-    } or {"": variables}
-
-
-def merged(shared: dict[str, Variable], own: dict[str, Variable]) -> dict[str, Variable]:
-    return {name: replace(variable, shared=True) for name, variable in shared.items()} | own
+    } or {"": [found]}
 
 
 def _split(name: str) -> tuple[tuple[str, ...], str]:
@@ -145,7 +169,7 @@ def _split(name: str) -> tuple[tuple[str, ...], str]:
     numbered = [bool(re.search(r"\d", part)) for part in parts]
     # The last part counts in u/0 and in run_1, but not in u0 or grid/x1.
     stem = re.sub(r"\d", "", plain(parts[-1]))
-    numbered[-1] &= not stem or role_of(stem, LABELS) == "trajectory"
+    numbered[-1] &= not stem or role_of(stem, label=True) == "trajectory"
     rest = "/".join(part for part, taken in zip(parts, numbered, strict=True) if not taken)
     return tuple(compress(parts, numbered)), rest or "u"
 

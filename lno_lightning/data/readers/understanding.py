@@ -1,0 +1,188 @@
+"""Records to trajectories: one grid, the time step, the parameters, and the account of it all."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lno_lightning.data.readers.arrays import title
+from lno_lightning.data.readers.axes import written
+from lno_lightning.data.readers.formats.binary import contents
+from lno_lightning.data.readers.gathering import Reading, gather, join_continued
+from lno_lightning.data.readers.names import Naming, listed
+from lno_lightning.data.readers.parameters import choose
+from lno_lightning.data.readers.records import Record
+from lno_lightning.data.readers.sources import blamed_on, find_records
+from lno_lightning.data.readers.states import settle
+from lno_lightning.data.steps import Step, stated_step, step_of
+from lno_lightning.support.errors import require
+from lno_lightning.support.memory import Budget
+
+_UNITS = {"days": 86400, "hours": 3600, "min": 60, "s": 1}  # for dates
+
+
+def understand(
+    source: Any,
+    dt: Any,
+    variables: Any,
+    axes: Any,
+    parameter: Any,
+    budget: Budget,
+    most: float | None = None,
+) -> tuple[Reading, dict[str, Any], list[str]]:
+    """The reading, the arrays of a `Trajectories`, and lines that say what was taken for what."""
+    require(source is not None and str(source)[:1], "Set `System.path` to a file, folder or glob.")
+    require(
+        parameter is None or isinstance(parameter, int | float | np.number),
+        "`System.parameter` is one number for all the data. For one a run, use from_arrays.",
+    )
+    naming, records = Naming(variables), {}
+    name = source if isinstance(source, str | Path) else f"the {type(source).__name__}"
+    try:
+        found = list(find_records(source, naming, budget))
+        for index, (place, _, own) in enumerate(found):
+            with blamed_on(place):
+                records[place] = Record(own, naming, axes, index, len(found), budget)
+        with blamed_on(name):
+            _require_alike(records)
+            if stated := _stated_steps(records):
+                step_of(None, np.zeros(0), dt, stated)  # before the state is read
+        reading = gather(records, budget, most)
+        first = next(iter(records.values()))
+        with blamed_on(name):
+            reading.warnings += dict.fromkeys(w for r in records.values() for w in r.warnings)
+            values, chosen = _parameters(reading, records, parameter)
+            _as_numbers(reading, first)
+            reading.keep(kept := join_continued(reading, list(records.values()), values))
+            settle(reading, first, guess=not axes and not naming.absent("x"))
+            parts = _parts(reading, first, values[kept])
+            times = f"'{listed(first.roles['t'])}'"
+            reading.layout["dt"], even = step_of(reading.t, reading.starts, dt, stated, times)
+            parts["times"] = None if even else reading.t
+    finally:
+        contents.cache_clear()
+
+    head = f"{name}" + f" ({len(records)} parts)" * (len(records) > 1)
+    head += f" as {program}" if (program := found[0][1]) else ""
+    return reading, parts, list(_account(head, reading, list(records.values()), chosen, even))
+
+
+def _account(
+    head: str, reading: Reading, records: list[Record], parameters: list[str], even: bool
+) -> Iterator[str]:
+    first, layout = records[0], reading.layout
+    roles = {"u": first.fields, **first.roles, "parameter": parameters}
+    taken = [f"{role} from '{' + '.join(names)}'" for role, names in roles.items() if names]
+    yield f"Read {head}: {', '.join(taken)}, axes {written(first.orders[0])}."
+    runs, length = sum(r.runs for r in records), max(r.length for r in records)
+    step = f"{layout['dt']:g} {layout['time_unit']}".strip()
+    spacing = f"{step} apart" if even else f"unevenly spaced, with a median step of {step}"
+    yield f"{runs:,} run(s) of up to {length:,} times, {spacing}."
+    points = " × ".join(str(len(axis)) for axis in layout.get("full_grid", layout["grid"]))
+    space = (
+        f"on {points} {'nodes' if 'nodes' in layout else 'points'}" if points else "with no space"
+    )
+    names = listed(layout.get("field_names", ["u"]))
+    boundary = f"; the boundary is stated as {layout['boundary']}" if layout["boundary"] else ""
+    yield f"{layout['fields']} field(s) ({names}) {space}{boundary}."
+    ignored = [
+        name
+        for name in (*first.unused, *first.roles["parameter"])
+        if first.variables[name].encoding.get("role", "parameter") == "parameter"
+        and name != "periodic"
+        and title(name, first.variables[name])[0] not in [p.split("[")[0] for p in parameters]
+    ]
+    yield f"Ignored: {listed(ignored, 30) or 'nothing'}."
+
+
+def _require_alike(records: dict[str, Record]) -> None:
+    def same(a: np.ndarray, b: np.ndarray) -> bool:
+        return np.allclose(a, b, 1e-6, 1e-6 * float(np.ptp(b)), equal_nan=True)
+
+    def kind(record: Record) -> dict[str, Any]:
+        units = [title(name, record.variables[name])[1] for name in record.roles["t"]]
+        return {
+            "grid": (record.shape, list(record.grid)),
+            "fields": record.width,
+            "times": [u.split(" since")[0] for u in units],
+        }
+
+    (origin, first), *_ = records.items()
+    for place, record in records.items():
+        unlike = [what for what, value in kind(record).items() if value != kind(first)[what]]
+        if not unlike and not all(map(same, record.grid.values(), first.grid.values())):
+            unlike = ["grid"]
+        require(
+            not unlike,
+            f"{place} and {origin} differ in their {listed(unlike)}. Choose matching data with "
+            "`System.path`, or name the axes with `System.axes`.",
+        )
+
+
+def _parameters(
+    reading: Reading, records: dict[str, Record], given: float | None
+) -> tuple[np.ndarray, list[str]]:
+    """A row of values for each snapshot, and their names."""
+    first = next(iter(records.values()))
+    absent = first.naming.absent("parameter")
+    parts = {
+        place: {} if absent else dict(record.candidates()) for place, record in records.items()
+    }
+    keys = choose(parts, reading.warnings.append)
+    reading.layout["parameters"] = len(keys) or 1
+    if not keys:
+        numbers = {tuple(re.findall(r"\d+\.\d+", place)) for place in records}
+        if len(numbers) > 1 and given is None and not absent:
+            reading.warnings.append("All runs get parameter 0: the files' names are not read.")
+        return np.full((len(reading.u), 1), float(given or 0)), []
+    values = np.stack([reading.spread([p[k].values for p in parts.values()]) for k in keys], 1)
+    require(
+        given is None or np.allclose(values, given, rtol=1e-6, atol=0),
+        f"`System.parameter={given}` contradicts the data's own, from {values.min():g} to "
+        f"{values.max():g}. Leave it out, or set `System.variables.parameter=none`.",
+    )
+    units = tuple(next(iter(parts.values()))[key].unit for key in keys)
+    if any(units) or not all(key.lower().startswith("param") for key in keys):
+        reading.layout.update(parameter_names=tuple(keys), parameter_units=units)
+    return values, keys
+
+
+def _as_numbers(reading: Reading, first: Record) -> None:
+    """Dates become times in the largest unit that a step fills."""
+    units = [title(n, first.variables[n])[1] for n in first.roles["t"] + first.roles["dt"]]
+    t, unit = reading.t, next(iter(units), "").split(" since")[0]
+    if t is not None and t.dtype.kind in "mMO":
+        t = (t - t[0]).astype("m8[ns]" if t.dtype.kind != "O" else "m8[us]") / np.timedelta64(
+            1, "s"
+        )
+        step = np.nanmedian(np.abs(np.diff(t)))
+        unit = next((unit for unit, seconds in _UNITS.items() if step >= seconds), "s")
+        t /= _UNITS[unit]
+        reading.notes.append(f"The times are dates or durations; steps and rates are in {unit}.")
+    reading.t, reading.layout["time_unit"] = t if t is None else t.astype(float), unit
+
+
+def _parts(reading: Reading, first: Record, values: np.ndarray) -> dict[str, Any]:
+    rows = np.flatnonzero(reading.starts)
+    lengths, known = np.diff(rows, append=len(values)), np.isfinite(values)
+    require(known[rows].all(), "A run's parameter is missing; see `System.variables.parameter`.")
+    parts = {"snapshots": reading.u, "lengths": lengths, "parameter": values[rows]}
+    if (values != np.repeat(values[rows], lengths, 0))[known].any():
+        means = np.add.reduceat(np.where(known, values, 0), rows) / np.add.reduceat(known * 1, rows)
+        parts |= {"drift": values, "parameter": means}
+    for role in ("test", "origin"):
+        for name in first.marked(role):
+            parts[role] = first.values(name)[reading.run[rows]]
+    return parts
+
+
+def _stated_steps(records: dict[str, Record]) -> list[Step]:
+    return [
+        stated_step(values, f"'{name}'" + f" of {place}" * (len(records) > 1))
+        for place, record in records.items()
+        for name in record.roles["dt"]
+        # Steps that vary beside the sample times are the solver's own.
+        if np.ptp(values := record.values(name)) == 0 or record.times is None
+    ]

@@ -35,6 +35,7 @@ class Findings:
     stepper_calls: int = 0
     seconds: float = 0.0
     two_parameter: TwoParameterDiagram | None = None
+    stopped: bool = False  # early, in a search whose own result cannot say so
 
     @property
     def orbit_points(self) -> list[OrbitPoint]:
@@ -43,6 +44,8 @@ class Findings:
     @property
     def interrupted(self) -> bool:
         diagrams = self.diagram, self.two_parameter
-        return any(diagram and diagram.interrupted for diagram in diagrams) or any(
-            branch.stop_reason == "interrupted" for branch in self.orbit_branches
+        return (
+            self.stopped
+            or any(diagram and diagram.interrupted for diagram in diagrams)
+            or any(branch.stop_reason == "interrupted" for branch in self.orbit_branches)
         )

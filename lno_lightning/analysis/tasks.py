@@ -1,21 +1,31 @@
 """One callback a task. Each is thin over `numerics` or `multiscale`."""
 
+import logging
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from lno_lightning.analysis.findings import Evaluation, Findings
+from lno_lightning.analysis.steps import classified_diagram, plane_of
 from lno_lightning.analysis.task import State, Task, read_state
 from lno_lightning.model.model import Model
 from lno_lightning.multiscale.integration import Projection
 from lno_lightning.multiscale.simulation import check_run, replay, run_simulation
+from lno_lightning.numerics.codim2.search import find_two_parameter_diagram
 from lno_lightning.numerics.continuation.arclength import Continuation
-from lno_lightning.numerics.continuation.starting_points import check_range, find_diagram
+from lno_lightning.numerics.continuation.starting_points import check_range
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.orbits.branches import follow_orbits
 from lno_lightning.numerics.orbits.floquet import OrbitSearch
-from lno_lightning.numerics.orbits.starting_orbits import check_origin, find_orbits
+from lno_lightning.numerics.orbits.starting_orbits import (
+    check_flow,
+    check_origin,
+    find_orbits,
+    settled_orbits,
+)
 from lno_lightning.numerics.steady_states import find_steady_states
-from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.errors import ConvergenceError, InputError, require
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -76,13 +86,68 @@ class Bifurcation(Task):
 
     def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
         guess = read_state(self.guess, dynamics, "`guess`")
-        diagram = find_diagram(
-            dynamics, guess, self.parameter, solver=self.solver, continuation=self.continuation
+        diagram = classified_diagram(
+            dynamics, guess, self.parameter, self.solver, self.continuation
         )
         if not self.orbits or diagram.interrupted:
             return Findings(diagram)
         branches = follow_orbits(dynamics, diagram, solver=self.solver, settings=self.shooting)
         return Findings(diagram, orbit_branches=branches)
+
+
+@dataclass(eq=False, kw_only=True)
+class Auto(Bifurcation):
+    """The diagram; or, for data of one parameter value, its steady states and its orbit."""
+
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
+        if dynamics.bounds[0] < dynamics.bounds[1]:
+            super().check_subject(dynamics)
+        else:
+            dynamics.parameter_or_only(self.parameter)
+            read_state(self.guess, dynamics, "`guess`")
+
+    def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
+        if dynamics.bounds[0] < dynamics.bounds[1]:
+            return super().analyse(dynamics, model)
+        guess, found, failure = read_state(self.guess, dynamics, "`guess`"), Findings(), None
+        try:
+            found.steady_states = find_steady_states(
+                dynamics, self.parameter, guess, solver=self.solver
+            )
+        except ConvergenceError as error:
+            failure = error
+        try:
+            found.orbits = settled_orbits(
+                dynamics, self.parameter, solver=self.solver, settings=self.shooting
+            )
+        except KeyboardInterrupt:
+            found.stopped = True
+        if failure and not (found.orbits or found.stopped):
+            raise failure
+        if failure:
+            log.warning("%s", failure)
+        return found
+
+
+@dataclass(eq=False, kw_only=True)
+class TwoParameter(Task):
+    parameter_range: list[list[float] | None] | None = None
+    guess: State = None
+    continuation: Continuation = field(default_factory=Continuation)
+
+    def prepare(self, model: Model) -> DynamicalSystem:
+        self._family = plane_of(self, model, self.parameter_range)
+        return self._family.common
+
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
+        read_state(self.guess, dynamics, "`guess`")
+
+    def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
+        guess = read_state(self.guess, dynamics, "`guess`")
+        found = find_two_parameter_diagram(
+            self._family, guess, solver=self.solver, continuation=self.continuation
+        )
+        return Findings(two_parameter=found)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -94,6 +159,7 @@ class PeriodicOrbits(Task):
 
     def check_subject(self, dynamics: DynamicalSystem) -> None:
         check_origin(self.origin)
+        check_flow(dynamics)
         dynamics.parameter_or_only(self.parameter)
         read_state(self.guess, dynamics, "`guess`")
 

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+from lno_lightning.analysis.steps import classified_diagram, plane_of
 from lno_lightning.api.arguments import optional_tensor, options_of
 from lno_lightning.model.options import Analysable, Keywords
 from lno_lightning.multiscale.integration import Projection
 from lno_lightning.multiscale.simulation import Simulation, run_simulation
+from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
+from lno_lightning.numerics.codim2.search import find_two_parameter_diagram
 from lno_lightning.numerics.continuation.arclength import Continuation
 from lno_lightning.numerics.continuation.diagram import Diagram
-from lno_lightning.numerics.continuation.starting_points import find_diagram
+from lno_lightning.numerics.export import Results
 from lno_lightning.numerics.orbits.branches import OrbitBranch, follow_orbits
 from lno_lightning.numerics.orbits.floquet import OrbitSearch, PeriodicOrbit
 from lno_lightning.numerics.orbits.starting_orbits import find_orbits
@@ -53,8 +56,27 @@ def bifurcation_diagram(
     """The branches and special points. A `guess`, at `parameter`, replaces the usual starts."""
     with full_precision():
         dynamics = options_of(options).dynamics(model, parameter_range)
-        return find_diagram(
-            dynamics, optional_tensor(guess), parameter, solver=solver, continuation=continuation
+        return classified_diagram(dynamics, optional_tensor(guess), parameter, solver, continuation)
+
+
+@checked
+def two_parameter_diagram(
+    model: Analysable,
+    parameter_range: Sequence[Sequence[float] | None] | None = None,
+    *,
+    guess: Any = None,
+    solver: Solver | None = None,
+    continuation: Continuation | None = None,
+    **options: Unpack[Keywords],
+) -> TwoParameterDiagram:
+    """The curves of folds and Hopf points in a plane, their special points, and its regions.
+
+    `parameter_range` has a range for each parameter, or None where the model's own serves.
+    """
+    with full_precision():
+        family = plane_of(options_of(options), model, parameter_range)
+        return find_two_parameter_diagram(
+            family, optional_tensor(guess), solver=solver, continuation=continuation
         )
 
 
@@ -68,7 +90,7 @@ def periodic_orbits(
     solver: Solver | None = None,
     shooting: OrbitSearch | None = None,
     **options: Unpack[Keywords],
-) -> list[PeriodicOrbit]:
+) -> Results[PeriodicOrbit]:
     """The orbits at `parameter`, from a `simulation`, from `hopf` points, or by `auto` either."""
     with full_precision():
         return find_orbits(
@@ -89,8 +111,8 @@ def orbit_branches(
     solver: Solver | None = None,
     shooting: OrbitSearch | None = None,
     **options: Unpack[Keywords],
-) -> list[OrbitBranch]:
-    """The branch of orbits from each Hopf point of the model's `diagram`."""
+) -> Results[OrbitBranch]:
+    """The branch of orbits from each Hopf point of the model's `diagram`, then the doubled ones."""
     with full_precision():
         return follow_orbits(
             options_of(options).dynamics(model), diagram, solver=solver, settings=shooting

@@ -33,6 +33,7 @@ OWN = frozenset(
         "systems.bratu_2d.Bratu2D",
         "systems.file.FileSystem",
         "systems.fitzhugh_nagumo.FitzHughNagumo",
+        "systems.gray_scott.GrayScott",
         "systems.kuramoto_sivashinsky.KuramotoSivashinsky",
     )
 )

@@ -4,3 +4,4 @@ shooting:
   max_steps: 50000
   max_points: 40
   max_step: 0.2
+  doublings: 2

@@ -6,8 +6,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from lno_lightning.numerics.continuation.ends import ENDS
+from lno_lightning.numerics.export import Exported
 from lno_lightning.numerics.family import Parameter
 from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.trust.sample import DataSample
+from lno_lightning.support.wording import spelled
 
 CurveKind = Literal["fold", "hopf", "branch_point", "period_doubling"]
 PointKind = Literal["cusp", "bogdanov_takens", "bautin", "zero_hopf", "double_hopf"]
@@ -76,7 +80,7 @@ class Region:
 
 
 @dataclass(frozen=True, repr=False)
-class TwoParameterDiagram:
+class TwoParameterDiagram(Exported):
     curves: list[BifurcationCurve]
     points: list[Codim2Point]
     regions: list[Region]
@@ -86,6 +90,8 @@ class TwoParameterDiagram:
     parameters: tuple[Parameter, ...]  # the two: name, range and scale
     labels: Labels
     interrupted: bool = False
+    out_of_time: bool = False
+    data: DataSample | None = None
 
     def __repr__(self) -> str:
         names = ", ".join(parameter.name for parameter in self.parameters)
@@ -98,6 +104,13 @@ class TwoParameterDiagram:
         for region in self.regions:
             place = "around ({:.3g}, {:.3g})".format(*region.parameters)
             lines.append(f"  {region.label:<26}{place:<34} {_verdict(region)}")
+        for index, curve in enumerate(self.curves):
+            for row, reason in ((0, curve.start_reason), (-1, curve.stop_reason)):
+                if reason in ENDS:
+                    place = "({:.6g}, {:.6g})".format(*curve.parameters[row])
+                    lines.append(f"Curve {index} ends at {place}: {spelled(ENDS[reason])}.")
+        if self.out_of_time:
+            lines.append(spelled("The search stopped at `time_limit`; there may be more."))
         return "\n".join(lines)
 
 

@@ -1,47 +1,31 @@
-"""Branches of periodic orbits, continued from Hopf points."""
+"""Branches of periodic orbits, continued from Hopf points and from their own period doublings."""
 
+import logging
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from lno_lightning.numerics.continuation.diagram import Diagram, SpecialPoint
-from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
-from lno_lightning.numerics.orbits.floquet import (
-    FIRST_AMPLITUDE,
-    OrbitSearch,
-    PeriodicOrbit,
-    describe,
-    shooting_near,
-)
-from lno_lightning.numerics.orbits.shooting import Shooting
-from lno_lightning.numerics.problem import Jacobian, Problem, Solver
-from lno_lightning.numerics.trust.ensemble import (
-    MARGIN,
-)
-from lno_lightning.support.progress import progress
+from lno_lightning.numerics.codim2.criticality import with_criticality
+from lno_lightning.numerics.continuation.diagram import UNRESOLVED, Diagram, SpecialPoint
+from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.export import Exported, Results
+from lno_lightning.numerics.orbits.floquet import OrbitSearch, PeriodicOrbit, describe, is_clear
+from lno_lightning.numerics.orbits.special_points import OrbitPoint, points_between
+from lno_lightning.numerics.orbits.walk import Cycle, Walk
+from lno_lightning.numerics.problem import Jacobian, Solver
+from lno_lightning.numerics.trust.ensemble import MARGIN
+from lno_lightning.support.progress import OutOfTimeError, progress
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True)
-class OrbitPoint:
-    kind: str  # fold, period_doubling, torus or branch_point
-    parameter: float
-    period: float
-    uncertainty: float | None  # of `parameter`; None where there is no error estimate
-    doubt: str | None
-    orbit: PeriodicOrbit = field(repr=False)
-    support: float = 1.0  # the share of the ensemble's members that have it
+__all__ = ["OrbitBranch", "OrbitPoint", "follow_orbits"]
 
-    @property
-    def trusted(self) -> bool:
-        return self.doubt is None
+SAME = 1e-5  # of the parameter's range and of the period, between two sightings of one point
 
 
 @dataclass(frozen=True)
-class OrbitBranch:
+class OrbitBranch(Exported):
     hopf: SpecialPoint
     criticality: str  # supercritical, subcritical or undetermined
     orbits: list[PeriodicOrbit]
@@ -57,97 +41,129 @@ def follow_orbits(
     *,
     solver: Solver | None = None,
     settings: OrbitSearch | None = None,
-) -> list[OrbitBranch]:
-    """The branch of orbits from each Hopf point. Ctrl-C keeps what has been found."""
-    problem = dynamics.problem(solver)
-    branches: list[OrbitBranch] = []
-    for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
-        walk, orbits = OrbitContinuation(dynamics, problem, hopf, settings or OrbitSearch()), []
-        try:
-            with progress("Following orbits") as advance:
-                for shooting, x, heading in walk:
-                    orbits.append(describe(dynamics, shooting, x, heading, thorough=False))
-                    advance()
-        except KeyboardInterrupt:
-            return [*branches, OrbitBranch(hopf, "undetermined", orbits, "interrupted")]
-        branches.append(OrbitBranch(hopf, walk.criticality(orbits), orbits, walk.stop_reason))
+) -> Results[OrbitBranch]:
+    """The branch from each Hopf point, then the doubled ones. Ctrl-C keeps what has been found."""
+    if any(p.kind == "hopf" and p.criticality is None for p in diagram.special_points):
+        diagram = with_criticality(dynamics, diagram, solver)
+    hopf_points = [point for point in diagram.special_points if point.kind == "hopf"]
+    if dynamics.discrete:
+        if hopf_points:
+            log.info("The step is a map, whose Hopf points give invariant circles and no orbits.")
+        return Results()
+    settings = settings or OrbitSearch()
+    traces = [
+        _Trace(Walk.from_hopf(dynamics, hopf, solver, settings), hopf) for hopf in hopf_points
+    ]
+    branches: Results[OrbitBranch] = Results()
+    for trace in traces:  # grows while it is walked
+        if trace.parent and any(other.reaches(trace.parent) for other in traces):
+            continue
+        trace.run([point for branch in branches for point in branch.points])
+        branches.append(trace.branch())
+        if trace.walk.stop_reason in ("interrupted", "time_limit"):
+            break
+        traces += trace.offspring if trace.generation < settings.doublings else []
     return branches
 
 
-class OrbitContinuation:
-    """Pseudo-arclength continuation of the orbits born at a Hopf point."""
+@dataclass
+class _Trace:
+    """A branch while it is walked."""
 
-    def __init__(
-        self, dynamics: DynamicalSystem, problem: Problem, hopf: SpecialPoint, settings: OrbitSearch
-    ) -> None:
-        assert hopf.frequency is not None
-        self.dynamics, self.problem, self.hopf, self.settings = dynamics, problem, hopf, settings
-        self.stop_reason, self.period = "max_points", 2 * math.pi / hopf.frequency
-        self.z = dynamics.pack(
-            problem, dynamics.as_states(torch.tensor(hopf.state))[0], hopf.parameter
+    walk: Walk
+    hopf: SpecialPoint
+    parent: OrbitPoint | None = None
+    generation: int = 0
+    orbits: list[PeriodicOrbit] = field(default_factory=list)
+    points: list[OrbitPoint] = field(default_factory=list)
+    offspring: list["_Trace"] = field(default_factory=list)
+    clear: list[bool] = field(default_factory=list)  # for each orbit: is its stability certain?
+
+    def run(self, known: list[OrbitPoint]) -> None:
+        """A branch between two Hopf points is walked from both, but its points count once."""
+        walk = self.walk
+        last: Cycle | None = None
+        try:
+            with progress("Following orbits") as advance:
+                for cycle in walk:
+                    found = points_between(walk.dynamics, walk.orbits, last, cycle) if last else []
+                    for point, at in found:
+                        if not any(self._same(point, other) for other in known):
+                            self._add(point, at)
+                    self.orbits.append(describe(walk.dynamics, cycle.linear, thorough=False))
+                    self.clear.append(is_clear(cycle.linear))
+                    last = cycle
+                    advance()
+                    walk.dynamics.budget.check()
+        except KeyboardInterrupt:
+            walk.stop_reason = "interrupted"
+        except OutOfTimeError:
+            walk.stop_reason = "time_limit"
+
+    def _add(self, point: OrbitPoint, cycle: Cycle) -> None:
+        self.points.append(point)
+        self.orbits.append(point.orbit)
+        self.clear.append(False)
+        if point.kind == "period_doubling":
+            doubled = self.walk.doubling(cycle)
+            self.offspring.append(_Trace(doubled, self.hopf, point, self.generation + 1))
+
+    def _same(self, point: OrbitPoint, other: OrbitPoint) -> bool:
+        """Mirror images share a parameter and a period, and differ in their mean."""
+        scale = self.walk.coordinates.problem.parameter_scale
+        here, there = point.orbit.state, other.orbit.state
+        return (
+            point.kind == other.kind
+            and abs(point.parameter - other.parameter) <= SAME * scale
+            and math.isclose(point.period, other.period, rel_tol=10 * SAME)
+            and np.nanmax(abs(here.mean(0) - there.mean(0))) <= 0.05 * np.nanmax(np.ptp(here, 0))
         )
-        self.multiplier = np.exp(1j * hopf.frequency * problem.stepper.dt)
 
-    def __iter__(self) -> Iterator[tuple[Shooting, Tensor, Tensor]]:
-        """Each orbit: its system, its unknowns and the direction of travel."""
-        problem, settings = self.problem, self.settings
-        count = settings.segments_for(self.period / problem.stepper.dt)
-        pairs = Jacobian(problem, self.z).eigenpairs(problem.solver.multipliers)
-        index = int(np.abs(pairs.values - self.multiplier).argmin())
-        angles = 2 * np.pi * np.arange(count) / count
-        wave = self.z.new_tensor(np.stack([np.cos(angles), np.sin(angles)], 1))
-        wave = wave @ pairs.vectors[index : index + 2]
-        heading = torch.nn.functional.pad(wave.flatten() / wave.norm(), (0, 2))
-        rest = problem.state(self.z).expand(count, *problem.shape)
-        shooting = Shooting(problem, count, heading, 4 * self.period)
-        x = shooting.pack(rest, self.period, self.hopf.parameter)
-        low, high = (bound / problem.parameter_scale for bound in self.dynamics.bounds)
-        step, taken = FIRST_AMPLITUDE, 0
-        while taken < settings.max_points:
-            guess = x + step * heading
-            shooting = shooting_near(problem, shooting.unpack(guess)[0], shooting.period(guess))
-            root = shooting.correct(guess, heading, iterations=12, tolerance=1e-8)
-            bend = float((root.value - guess).norm()) / step
-            if not root.converged or (taken and bend > 0.6):
-                if (step := step / 2) < FIRST_AMPLITUDE / 100:
-                    self.stop_reason = "step_too_small"
-                    return
-                continue
-            if not low <= float(root.value[-1]) <= high:
-                self.stop_reason = "parameter_bound"
-                share = (root.value[-1].clamp(low, high) - x[-1]) / (root.value - x)[-1]
-                last = shooting.correct(torch.lerp(x, root.value, share), shooting.fixed(x), 12)
-                yield from [(shooting, last.value, shooting.fixed(x))] if last.converged else []
-                return
-            before, x, taken = shooting.swing(x), root.value, taken + 1
-            heading = (x - guess + step * heading) / (x - guess + step * heading).norm()
-            if taken > 1 and float(before @ shooting.swing(x)) < 0:
-                self.stop_reason = "joined_branch"  # it shrank to a point, at another Hopf point
-                return
-            yield shooting, x, heading
-            if stop := self._stop(shooting, x):
-                self.stop_reason = stop
-                return
-            step = min(settings.max_step, step * min(2.0, 0.25 / max(bend, 0.1)))
+    def reaches(self, doubling: OrbitPoint) -> bool:
+        """Whether this branch of doubled orbits has ended by halving at that other point."""
+        if not (self.parent and self.orbits and self.walk.stop_reason == "joined_branch"):
+            return False
+        last, scale = self.orbits[-1], self.walk.coordinates.problem.parameter_scale
 
-    def criticality(self, orbits: list[PeriodicOrbit]) -> str:
-        """Orbits on the side where the steady state has lost the pair make it supercritical."""
-        problem, hopf = self.problem, self.hopf
+        def gap(point: OrbitPoint) -> float:
+            shift = (last.parameter - point.parameter) / scale
+            return math.hypot(shift, math.log(last.period / 2 / point.period))
+
+        return gap(doubling) < min(gap(self.parent), self.walk.settings.max_step / 2)
+
+    def branch(self) -> OrbitBranch:
+        points = [self._resolved(point) for point in self.points]
+        return OrbitBranch(
+            self.hopf,
+            self._criticality(),
+            self.orbits,
+            self.walk.stop_reason,
+            points,
+            self.parent,
+            self.walk.watch.parameter,
+        )
+
+    def _criticality(self) -> str:
+        """Where the Lyapunov coefficient leaves it open, the side that the orbits take may tell."""
+        hopf, problem = self.hopf, self.walk.coordinates.problem
         least = max(MARGIN * (hopf.uncertainty or 0.0), 1e-7 * problem.parameter_scale)
-        clear = [o.parameter for o in orbits[:4] if abs(o.parameter - hopf.parameter) > least]
-        if not clear:
-            return "undetermined"
-        guess = problem.pack(problem.state(self.z), clear[0])
+        clear = [o.parameter for o in self.orbits[:4] if abs(o.parameter - hopf.parameter) > least]
+        if hopf.criticality != "undetermined" or self.parent or not clear:
+            return hopf.criticality or "undetermined"
+        guess = problem.pack(self.walk.coordinates.unpack(self.walk.origin)[0][0], clear[0])
         root = problem.correct(guess, problem.parameter_axis)
         if not root.converged:
             return "undetermined"
-        values = Jacobian(problem, root.value).spectrum().multipliers
-        grows = abs(values[np.abs(values - self.multiplier).argmin()]) > 1
+        rates = Jacobian(problem, root.value).spectrum().rates
+        grows = rates[np.abs(rates - 1j * (hopf.frequency or 0.0)).argmin()].real > 0
         return "supercritical" if grows else "subcritical"
 
-    def _stop(self, shooting: Shooting, x: Tensor) -> str | None:
-        starts, parameter = shooting.unpack(x)
-        value, states = float(parameter[0]), self.dynamics.stepper.observe(starts)
-        if max(self.dynamics.excess(state, value) for state in states) > STOP:
-            return "left_data"
-        return "long_period" if shooting.period(x) > 20 * self.period else None
+    def _resolved(self, point: OrbitPoint) -> OrbitPoint:
+        """A multiplier that stays within its error of the circle crosses it by chance."""
+        rows = [next(i for i, o in enumerate(self.orbits) if o is p.orbit) for p in self.points]
+        row = next(i for i, orbit in enumerate(self.orbits) if orbit is point.orbit)
+        before = max((other for other in rows if other < row), default=-1)
+        after = min((other for other in rows if other > row), default=len(self.orbits))
+        sides = self.clear[before + 1 : row], self.clear[row + 1 : after]
+        resolved = all(any(side) or not side for side in sides)
+        return point if resolved or point.doubt else replace(point, doubt=UNRESOLVED)

@@ -8,13 +8,16 @@ shot would, and each amplifies errors less.
 import math
 from functools import cached_property
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.problem import Problem
-from lno_lightning.numerics.solvers.arnoldi import arnoldi
+from lno_lightning.numerics.problem import Problem, Spectrum
+from lno_lightning.numerics.solvers.arnoldi import (
+    Eigenpairs,
+    arnoldi,
+    dense_eigenpairs,
+    whole_pairs,
+)
 from lno_lightning.numerics.solvers.gmres import gmres
 from lno_lightning.numerics.solvers.krylov import gaussian, identity
 from lno_lightning.numerics.solvers.newton import Root, kept, newton
@@ -23,6 +26,7 @@ from lno_lightning.numerics.steppers.dense_output import NODES, combine, stencil
 from lno_lightning.support.errors import ConvergenceError
 
 DENSE = 100  # up to this size, all tangents travel in one batch and the solve is direct
+ROWS = 2048  # directions times states in one call, where many steps are differentiated at once
 
 
 class Shooting:
@@ -32,6 +36,10 @@ class Shooting:
         self.problem, self.segments, self.phase = problem, segments, phase
         self.longest = longest  # a wild Newton step must not ask for an endless run
         self.unit = problem.unit * math.sqrt(segments)
+        self._last: tuple[Tensor, list[Tensor]] | None = None
+
+    def on(self, problem: Problem) -> "Shooting":
+        return Shooting(problem, self.segments, self.phase, self.longest)
 
     def pack(self, starts: Tensor, period: float, parameter: float) -> Tensor:
         last = [math.log(period), parameter / self.problem.parameter_scale]
@@ -61,11 +69,13 @@ class Shooting:
 
     def path(self, x: Tensor) -> list[Tensor]:
         """The batch of segments at every step, a little beyond their ends."""
-        state, parameter = self.unpack(x)
-        path = [state]
-        for _ in range(stencil(self.steps(x))[0] + NODES - 1):
-            path.append(self.problem.stepper(path[-1], parameter))
-        return path
+        if self._last is None or self._last[0] is not x:  # a residual and its derivative share it
+            state, parameter = self.unpack(x)
+            path = [state]
+            for _ in range(stencil(self.steps(x))[0] + NODES - 1):
+                path.append(self.problem.stepper(path[-1], parameter))
+            self._last = x, path
+        return self._last[1]
 
     def flat(self, states: Tensor, leading: int = 0) -> Tensor:
         return (states.reshape(*states.shape[: leading + 1], -1) / self.unit).flatten(leading)
@@ -80,10 +90,11 @@ class Shooting:
         self, guess: Tensor, normal: Tensor, iterations: int, tolerance: float = 1e-9
     ) -> Root:
         """The orbit on the two hyperplanes through `guess`."""
-        linear = kept(lambda x: Linearization(self, x), 0.05)
+        # A derivative costs many residuals, so it is kept for as long as it serves at all.
+        linear = kept(lambda x: Linearization(self, x, normal), 0.2)
         return newton(
             self.residual,
-            lambda x, residual: linear(x, residual).solve(residual, normal),
+            lambda x, residual: linear(x, residual).solve(residual),
             guess,
             tolerance=tolerance,
             max_iterations=iterations,
@@ -91,11 +102,19 @@ class Shooting:
         )
 
 
-class Linearization:
-    """The derivative of the shooting residual at one x."""
+def shooting_near(problem: Problem, starts: Tensor, period: float) -> Shooting:
+    """A system whose phase condition is that the orbit does not slide along `starts`."""
+    slide = starts.roll(-1, 0) - starts.roll(1, 0)
+    phase = torch.nn.functional.pad((slide.flatten(1) / problem.unit).flatten(), (0, 2))
+    return Shooting(problem, len(starts), phase / phase.norm(), 4 * period)
 
-    def __init__(self, shooting: Shooting, x: Tensor) -> None:
+
+class Linearization:
+    """The derivative of the shooting residual at one x, bordered by the phase and by `normal`."""
+
+    def __init__(self, shooting: Shooting, x: Tensor, normal: Tensor) -> None:
         self.shooting, self.x, self.size = shooting, x, shooting.problem.size
+        self.rows = torch.stack([shooting.phase, normal])
         self.path, self.parameter = shooting.path(x), shooting.unpack(x)[1]
         _, self.weights, slopes = stencil(shooting.steps(x))
         speed = shooting.steps(x) * combine(slopes, self.path[-NODES:])
@@ -117,25 +136,49 @@ class Linearization:
         return self._links()
 
     @cached_property
-    def blocks(self) -> Tensor:
-        """Each segment's derivative by its start and the parameter: (segments, n, n + 1)."""
-        shooting, eye = self.shooting, identity(self.x, self.size + 1)
-        rows = torch.cat([eye[:, :-1].repeat(1, shooting.segments), eye[:, -1:].repeat(1, 2)], 1)
-        ends = shooting.flat(self._carry(self.links, *shooting.unpack(rows)), 1)
-        return ends.unflatten(1, (shooting.segments, -1)).permute(1, 2, 0)
+    def chains(self) -> list[list[Tangent]]:
+        return [self._links(segment) for segment in range(self.shooting.segments)]
 
-    def solve(self, residual: Tensor, normal: Tensor) -> Tensor:
-        """The Newton step that stays on the phase hyperplane and on that of `normal`."""
-        shooting, rows = self.shooting, torch.stack([self.shooting.phase, normal])
-        rhs = torch.cat([residual, residual.new_zeros(2)])
-        if self.dense:
-            moved = torch.cat(
-                [torch.block_diag(*self.blocks[..., :-1]), self.blocks[..., -1].reshape(-1, 1)], 1
+    @cached_property
+    def blocks(self) -> Tensor:
+        """Each segment's derivative by its start and the parameter: (segments, n, n + 1).
+
+        The path is known, so the steps' own Jacobians do not wait for one another.
+        """
+        shooting, size = self.shooting, self.size
+        eye = identity(self.x, size + 1)
+        d_state = (eye[:, :-1] * shooting.unit).reshape(size + 1, 1, *shooting.problem.shape)
+        d_parameter = eye[:, -1:, None] * shooting.problem.parameter_scale
+        window = [eye[:-1].expand(shooting.segments, -1, -1)]
+        together = max(1, ROWS // ((size + 1) * shooting.segments))
+        for states in torch.cat(self.path[:-1]).split(together * shooting.segments):
+            tangent = shooting.problem.stepper.linearize(
+                states, self.parameter[:1].expand(len(states), -1)
             )
-            moved = moved.roll(self.size, 0)
-            top = torch.cat([-moved[:, :-1], -self.by_period[:, None], -moved[:, -1:]], 1)
-            top.diagonal().add_(1)
-            return torch.linalg.solve_ex(torch.cat([top, rows]), rhs).result
+            changes = tangent(
+                d_state.expand(-1, *states.shape), d_parameter.expand(-1, len(states), -1)
+            )
+            changes = changes.reshape(size + 1, -1, shooting.segments, size) / shooting.unit
+            for step in changes.permute(1, 2, 3, 0):
+                carried = torch.baddbmm(step * eye[-1], step[..., :-1], window[-1])
+                window = [*window[1 - NODES :], carried]
+        return combine(self.weights, window)
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        moved = torch.cat(
+            [torch.block_diag(*self.blocks[..., :-1]), self.blocks[..., -1].reshape(-1, 1)], 1
+        ).roll(self.size, 0)
+        top = torch.cat([-moved[:, :-1], -self.by_period[:, None], -moved[:, -1:]], 1)
+        top.diagonal().add_(1)
+        return torch.linalg.lu_factor_ex(torch.cat([top, self.rows]))[:2]
+
+    def solve(self, residual: Tensor, across: float = 0.0) -> Tensor:
+        """The Newton step that keeps the phase, and has the component `across` the normal."""
+        shooting, rows = self.shooting, self.rows
+        rhs = torch.cat([residual, residual.new_tensor([0.0, across])])
+        if self.dense:
+            return torch.linalg.lu_solve(*self._factors, rhs[:, None])[:, 0]
 
         def apply(v: Tensor) -> Tensor:
             ends = self._carry(self.links, *shooting.unpack(v[None]))[0]
@@ -143,31 +186,64 @@ class Linearization:
             return torch.cat([top, rows @ v])
 
         step = gmres(apply, rhs, tolerance=1e-5, restart=300).value
-        return step - torch.linalg.solve(rows @ rows.T, rows @ step) @ rows
+        return step + torch.linalg.solve(rows @ rows.T, rhs[-2:] - rows @ step) @ rows
 
-    def multipliers(self, count: int) -> NDArray[np.complex128]:
-        """The leading Floquet multipliers, with every unstable one among them."""
+    @cached_property
+    def flow(self) -> Tensor:
+        """The velocity at the start of each segment."""
+        return self.by_period.unflatten(0, (self.shooting.segments, -1))
+
+    def _through(self, segment: int, rows: Tensor) -> Tensor:
+        if self.dense:
+            return rows @ self.blocks[segment, :, :-1].T
         problem = self.shooting.problem
-        chains = [] if self.dense else [self._links(i) for i in range(self.shooting.segments)]
+        change, still = problem.unpack(torch.nn.functional.pad(rows, (0, 1)))
+        return self._carry(self.chains[segment], change, still).reshape(rows.shape) / problem.unit
 
-        def monodromy(rows: Tensor) -> Tensor:
-            if self.dense:
-                for block in self.blocks:
-                    rows = rows @ block[:, :-1].T
-                return rows
-            change, still = problem.unpack(torch.nn.functional.pad(rows, (0, 1)))
-            for chain in chains:
-                change = self._carry(chain, change, still)
-            return change.reshape(len(rows), -1) / problem.unit
+    def section(self, segment: int, rows: Tensor) -> Tensor:
+        """Changes at a segment's start, carried to its end and projected across the flow there.
 
+        This leaves out the trivial multiplier. With it, the pair at a fold would be defective,
+        and near a saddle every error would be amplified into it.
+        """
+        rows, flow = self._through(segment, rows), self.flow[(segment + 1) % len(self.flow)]
+        return rows - torch.outer(rows @ flow, flow) / (flow @ flow).clamp_min(1e-300)
+
+    @cached_property
+    def trivial(self) -> float:
+        """The multiplier along the flow. How far it is from 1 measures the error of the others."""
+        ends = torch.cat([self._through(i, row[None]) for i, row in enumerate(self.flow)])
+        return float(((ends.roll(1, 0) * self.flow).sum(1) / self.flow.square().sum(1)).prod())
+
+    @cached_property
+    def eigenpairs(self) -> Eigenpairs:
+        """Of the Poincaré map at the first start: the leading ones, and every unstable one."""
+
+        def once_round(rows: Tensor) -> Tensor:
+            for segment in range(self.shooting.segments):
+                rows = self.section(segment, rows)
+            return rows
+
+        if self.dense:
+            if not (matrix := once_round(identity(self.x, self.size)).T).isfinite().all():
+                raise ConvergenceError("The orbit's monodromy matrix is not finite.")
+            return dense_eigenpairs(matrix)
+        count = self.shooting.problem.solver.multipliers - 1
         while True:
             start = gaussian(self.x, 1, self.size)
             # A period damps most modes to nothing, so a small space and wide blocks suffice.
             found = arnoldi(
-                monodromy, start, count, tolerance=1e-8, block=count, room=4 * count + 4
+                once_round, start, count, tolerance=1e-8, block=count, room=4 * count + 4
             )
             if not found.converged:
                 raise ConvergenceError("Arnoldi did not find the Floquet multipliers.")
             if count >= self.size or abs(found.values[-1]) < 0.9:
-                return found.values
+                return found
             count *= 2
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The Floquet multipliers but the trivial one, which the projection has made zero."""
+        values, least = self.eigenpairs.values, self.shooting.problem.solver.multipliers - 1
+        count = min(max(least, int((abs(values) >= 0.9).sum()) + 1), max(self.size - 1, 1))
+        return Spectrum(values[: whole_pairs(values, count)], self.shooting.period(self.x))

@@ -1,28 +1,39 @@
 """The periodic orbits at one parameter value, started from simulations or from Hopf points."""
 
+import logging
+import math
 from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import replace
+from itertools import pairwise, takewhile
 
 import torch
 from torch import Tensor
 
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.orbits.branches import OrbitContinuation
+from lno_lightning.numerics.export import Results
 from lno_lightning.numerics.orbits.floquet import (
     FIRST_AMPLITUDE,
     OrbitSearch,
     PeriodicOrbit,
     describe,
-    shooting_near,
 )
-from lno_lightning.numerics.orbits.shooting import Shooting
+from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shooting_near
+from lno_lightning.numerics.orbits.walk import Walk
 from lno_lightning.numerics.problem import Problem, Solver
 from lno_lightning.numerics.steppers.dense_output import sample
+from lno_lightning.numerics.trust.ensemble import OUTSIDE
+from lno_lightning.numerics.trust.sample import data_sample
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import progress
+from lno_lightning.support.wording import spelled
+
+log = logging.getLogger(__name__)
 
 ORIGINS = ("auto", "simulation", "hopf")
+STARTS = 8
+# A run that has gone this many of its own widths, some 30 turns, has had its chance to settle.
+WANDERING = 100.0
 Guess = tuple[Shooting, Tensor]
 
 
@@ -34,9 +45,10 @@ def find_orbits(
     *,
     solver: Solver | None = None,
     settings: OrbitSearch | None = None,
-) -> list[PeriodicOrbit]:
+) -> Results[PeriodicOrbit]:
     """The orbits at one parameter value. `auto` tries Hopf points if simulation finds none."""
     check_origin(origin)
+    check_flow(dynamics)
     value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
     settings = settings or OrbitSearch()
     searches = [] if origin == "hopf" else [_from_simulation]
@@ -45,11 +57,11 @@ def find_orbits(
     with progress("Searching for orbits") as advance:
         for search in searches:
             for guesses in search(dynamics, problem, value, guess, settings):
-                solved = [_solve(dynamics, *guess) for guess in guesses]
+                if found := _solve_all(dynamics, guesses):
+                    return found
                 advance()
-                # Guesses that differed may have led to one orbit.
-                if found := {f"{orbit.period:.6g}": orbit for orbit in solved if orbit}:
-                    return list(found.values())
+                if dynamics.budget.spent():
+                    raise ConvergenceError("No periodic orbit was found within `time_limit`.")
     raise ConvergenceError(
         f"No periodic orbit was found at {dynamics.labels.parameter} = {value:g}. There may be "
         "none: `orbit_branches()` shows where they exist. Change `parameter` "
@@ -57,17 +69,60 @@ def find_orbits(
     )
 
 
+def settled_orbits(
+    dynamics: DynamicalSystem,
+    parameter: float | None = None,
+    *,
+    solver: Solver | None = None,
+    settings: OrbitSearch | None = None,
+) -> list[PeriodicOrbit]:
+    """The stable orbits that the data of one parameter value settles on. There may be none.
+
+    The data's own states are then on them, so a run that wanders for long is given up.
+    """
+    if dynamics.discrete or dynamics.examples is None:
+        return []
+    value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
+    state = dynamics.stepper.lift(dynamics.examples[:STARTS])
+    with progress("Searching for orbits") as advance:
+        for guesses in _returns(problem, state, value, settings or OrbitSearch(), WANDERING):
+            found = _solve_all(dynamics, guesses, stable=True)
+            if inside := [orbit for orbit in found if orbit.doubt != OUTSIDE]:
+                return inside
+            if dynamics.budget.spent():
+                log.warning(spelled("The search for an orbit stopped at `time_limit`."))
+                break
+            advance()
+    return []
+
+
+def check_flow(dynamics: DynamicalSystem) -> None:
+    require(
+        not dynamics.discrete,
+        "The step is a map (`System.discrete`), and periodic orbits are those of a flow. A cycle "
+        "of k steps is a steady state with `steps=k`.",
+    )
+
+
 def check_origin(origin: str) -> None:
     require(origin in ORIGINS, f"`origin` must be one of {ORIGINS}, not {origin!r}.")
 
 
-def _solve(dynamics: DynamicalSystem, shooting: Shooting, x: Tensor) -> PeriodicOrbit | None:
-    normal = shooting.fixed(x)
-    root = shooting.correct(x, normal, min(shooting.problem.solver.max_iterations, 20))
-    # A steady state solves the shooting equations for any period.
-    if root.converged and float(shooting.swing(root.value).norm()) > FIRST_AMPLITUDE / 100:
-        return describe(dynamics, shooting, root.value, normal)
-    return None
+def _solve_all(
+    dynamics: DynamicalSystem, guesses: list[Guess], stable: bool = False
+) -> Results[PeriodicOrbit]:
+    found = {}
+    for shooting, x in guesses:
+        normal = shooting.fixed(x)
+        root = shooting.correct(x, normal, min(shooting.problem.solver.max_iterations, 20))
+        # A steady state solves the shooting equations for any period.
+        if root.converged and float(shooting.swing(root.value).norm()) > FIRST_AMPLITUDE / 100:
+            linear = Linearization(shooting, root.value, normal)
+            if not (stable and linear.spectrum.unstable):
+                # Guesses that differed may have led to one orbit.
+                found[f"{shooting.period(root.value):.6g}"] = linear
+    orbits = (describe(dynamics, linear) for linear in found.values())
+    return Results(replace(orbit, data=data_sample(dynamics)) for orbit in orbits)
 
 
 def _from_hopf_points(
@@ -85,11 +140,12 @@ def _from_hopf_points(
         raise KeyboardInterrupt
     target, guesses = value / problem.parameter_scale, []
     for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
-        walk = OrbitContinuation(dynamics, problem, hopf, settings)
-        for (_, before, _), (shooting, after, _) in pairwise(walk):
+        walk = Walk.from_hopf(dynamics, hopf, problem.solver, settings)
+        in_time = takewhile(lambda _: not dynamics.budget.spent(), walk)
+        for before, after in pairwise(cycle.z for cycle in in_time):
             if (before[-1] - target) * (after[-1] - target) <= 1e-12:
-                share = (target - before[-1]) / (after - before)[-1]
-                guesses.append((shooting, torch.lerp(before, after, share)))
+                x = torch.lerp(before, after, (target - before[-1]) / (after - before)[-1])
+                guesses.append((walk.orbits.near(x), x))
     yield _distinct(guesses)
 
 
@@ -100,13 +156,18 @@ def _from_simulation(
     guess: Tensor | None,
     settings: OrbitSearch,
 ) -> Iterator[list[Guess]]:
-    """Run a batch of starts for ever longer spells, and offer those that come round again."""
-    stepper = problem.stepper
     if guess is None:
-        state = problem.state(torch.stack(dynamics.starts(problem, 8, near=value)))
+        state = problem.state(torch.stack(dynamics.starts(problem, STARTS, near=value)))
     else:
-        state = stepper.lift(dynamics.as_states(guess))
-    spell, spent = 250, 0
+        state = problem.stepper.lift(dynamics.as_states(guess))
+    return _returns(problem, state, value, settings)
+
+
+def _returns(
+    problem: Problem, state: Tensor, value: float, settings: OrbitSearch, patience: float = math.inf
+) -> Iterator[list[Guess]]:
+    """Run a batch of starts for ever longer spells, and offer those that come round again."""
+    stepper, spell, spent = problem.stepper, 250, 0
     while spent < settings.max_steps and len(state):
         spell = min(2 * spell, settings.max_steps - spent)
         parameter, stride = problem.unit.new_full((len(state), 1), value), max(1, spell // 1000)
@@ -119,14 +180,18 @@ def _from_simulation(
         gaps = (torch.stack(history[::-1]) - history[-1]).norm(dim=2).T
         for start, lag in zip(state, map(_return_time, gaps), strict=True):
             if lag is not None:
-                period, count = lag * stride * stepper.dt, settings.segments_for(lag * stride)
+                period, count = (
+                    lag * stride * stepper.dt,
+                    settings.segments_for(lag * stride, problem.size),
+                )
                 times = [period * i / count for i in range(count)]
                 starts = torch.stack(list(sample(stepper, start, parameter[0], times)))
                 shooting = shooting_near(problem, starts, period)
                 guesses.append((shooting, shooting.pack(starts, period, value)))
         yield _distinct(guesses)
         moving = gaps[:, : gaps.shape[1] // 2 + 1].amax(1)
-        state = state[(moving > 1e-6) & (moving < 100)]
+        travelled = torch.stack(history).diff(dim=0).norm(dim=2).sum(0)
+        state = state[(moving > 1e-6) & (moving < 100) & (travelled < patience * gaps.amax(1))]
 
 
 def _distinct(guesses: list[Guess]) -> list[Guess]:

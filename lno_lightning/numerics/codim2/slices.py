@@ -1,0 +1,129 @@
+"""One-parameter diagrams across the plane. They seed the curves, and count the states."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lno_lightning.numerics.codim2.diagram import CurveKind
+from lno_lightning.numerics.codim2.plane import Plane, gaps_to
+from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.continuation.diagram import Branch, SpecialPoint
+from lno_lightning.numerics.continuation.starting_points import find_diagram
+from lno_lightning.numerics.trust.ensemble import OUTSIDE
+from lno_lightning.support.errors import ConvergenceError
+from lno_lightning.support.progress import OutOfTimeError
+
+KNOWN = 0.03  # a signature this close to a branch's is on it; chords cut corners
+BESIDE = 0.005  # of the range: on one side of a fold or the other, Newton finds its states
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """A steady state where a branch passes a place of its slice."""
+
+    state: NDArray[np.float64]
+    unstable: int
+    oscillatory: bool
+    doubt: str | None
+
+
+class Slice:
+    """The line along `axis` on which the other coordinate is `share`."""
+
+    def __init__(self, plane: Plane, axis: int, share: float, settings: Continuation) -> None:
+        self.plane, self.axis, self.share, self.settings = plane, axis, share, settings
+        self.dynamics = plane.slice(axis, share)
+        self.branches: list[Branch] = []
+        self.points: list[SpecialPoint] = []
+        self._tried: set[tuple[float, ...]] = set()
+
+    def place(self, along: float) -> tuple[float, float]:
+        return (along, self.share) if self.axis == 0 else (self.share, along)
+
+    def search(self, guess: Tensor | None = None, along: float | None = None) -> bool:
+        """Add the branches that are found. With `along`, only those through the guess there."""
+        settings, value = self.settings, None
+        if along is not None:
+            settings = replace(settings, deflation=False)
+            value = float(self.plane.values(self.place(along))[self.axis])
+        with suppress(ConvergenceError):  # a part of the plane may have no steady state
+            diagram = find_diagram(
+                self.dynamics, guess, value, solver=self.plane.problem.solver, continuation=settings
+            )
+            if diagram.interrupted:
+                raise KeyboardInterrupt
+            if diagram.out_of_time:
+                raise OutOfTimeError
+            new = [branch for branch in diagram.branches if not self._has(branch)]
+            self.branches += new
+            self.points += diagram.special_points if new else []
+            return bool(new)
+        return False
+
+    def include(self, state: NDArray[np.float64], along: float) -> bool:
+        """Add the branch of a state that was found on this line by other means, if it is new."""
+        guess = self._tensor(state)
+        key = round(along, 4), *self.plane.signature(guess)[0].round(decimals=2).tolist()
+        if key in self._tried or self._distance(state, along) <= KNOWN:
+            return False
+        self._tried.add(key)
+        sides = np.clip([along + BESIDE, along - BESIDE], BESIDE, 1 - BESIDE).tolist()
+        return any(self.search(guess, side) for side in sides)
+
+    def seeds(self) -> Iterator[tuple[CurveKind, Tensor, int, float]]:
+        """Its special points, each given out once. Branch points only where stability is lost."""
+        while self.points:
+            point = self.points.pop(0)
+            if point.doubt == OUTSIDE or point.support < 0.5:
+                continue
+            along = float(self.plane.share(self.axis, point.parameter))
+            inside = BESIDE < along < 1 - BESIDE  # a range often ends where a system degenerates
+            if point.kind != "branch_point" or (inside and self._borders_stability(point)):
+                y = self.plane.pack(self._tensor(point.state)[0], self.place(along))
+                yield point.kind, y, self.axis, (point.frequency or 0.0) * self.dynamics.stepper.dt
+
+    def crossings(self, along: float) -> Iterator[Crossing]:
+        for branch in self.branches:
+            offsets = self.plane.share(self.axis, branch.parameter) - along
+            for row in np.flatnonzero((offsets[:-1] < 0) != (offsets[1:] < 0)):
+                weight = offsets[row] / (offsets[row] - offsets[row + 1])
+                state = (1 - weight) * branch.state[row] + weight * branch.state[row + 1]
+                # A special point's row counts its critical modes as stable.
+                worse = row + int(branch.unstable[row + 1] > branch.unstable[row])
+                unstable = int(branch.unstable[worse])
+                leading = branch.rates[worse, 0].imag * self.dynamics.stepper.dt
+                # Next to a special point stability is open, which says nothing about the rest.
+                doubts = branch.doubts[row : row + 2]
+                doubt = doubts[round(weight)] if all(doubts) else None
+                yield Crossing(state, unstable, unstable == 2 and 0 < abs(leading) < np.pi, doubt)
+
+    def _borders_stability(self, point: SpecialPoint) -> bool:
+        return any(
+            branch.unstable[row] == 0 and np.array_equal(branch.state[row], point.state, True)
+            for branch in self.branches
+            for row in np.flatnonzero(branch.parameter == point.parameter)
+        )
+
+    def _tensor(self, states: NDArray[np.float64]) -> Tensor:
+        return self.dynamics.as_states(torch.tensor(states))
+
+    def _has(self, branch: Branch) -> bool:
+        rows = np.linspace(0, len(branch.parameter) - 1, 5).round().astype(int)
+        shares = self.plane.share(self.axis, branch.parameter[rows]).tolist()
+        return all(
+            self._distance(*at) <= KNOWN for at in zip(branch.state[rows], shares, strict=True)
+        )
+
+    def _distance(self, state: NDArray[np.float64], along: float) -> float:
+        def keys(states: NDArray[np.float64], shares: NDArray[np.float64]) -> Tensor:
+            signatures = self.plane.signature(self._tensor(states))
+            return torch.cat([signatures, signatures.new_tensor(shares)[:, None]], 1)
+
+        key = keys(state, np.array([along]))
+        lines = (keys(b.state, self.plane.share(self.axis, b.parameter)) for b in self.branches)
+        return min((float(gaps_to(line, key).min()) for line in lines), default=np.inf)

@@ -22,6 +22,7 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.regression import Regression
 from lno_lightning.operators.fitting.samples import Samples, copies_for
 from lno_lightning.operators.randonet import RandONet
+from lno_lightning.operators.randonet.branch import Branch
 
 HELD_OUT = 0.1  # of the training runs, on which the RandONet chooses its design
 CHECKED, PROBED = 2000, 256  # held-out pairs that judge a fit's error, and its slopes
@@ -55,6 +56,7 @@ class Closing(Fitted):
     def solve(self, network: Trained, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         """Fit what the RandONet leaves, so that a strong ridge falls back on it and not on zero."""
         code, branch = self.random.coordinates, self.random.branches[0]
+        assert isinstance(branch, Branch)
         draws, choices = Draws(code.mean, seed, 2), self.random.describe()
         rows = Samples.of(splits.train, code, symmetry, copies_for(splits.train, symmetry), draws)
         check = Samples.of(splits.validation.thinned(CHECKED), code, symmetry, 1, draws)

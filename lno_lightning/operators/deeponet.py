@@ -37,10 +37,11 @@ class Perceptron(nn.Module):
 
     def linearize_hidden(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         slopes = [1 - (x := _tanh(layer(x))).square() for layer in self.layers]
+        weights = [layer.get_parameter("weight") for layer in self.layers]
 
         def tangent(dx: Tensor) -> Tensor:
-            pairs = zip(self.layers, slopes, strict=True)
-            return self._read([dx := linear(dx, layer.weight) * slope for layer, slope in pairs])
+            pairs = zip(weights, slopes, strict=True)
+            return self._read([dx := linear(dx, weight) * slope for weight, slope in pairs])
 
         return tangent
 

@@ -47,6 +47,7 @@ class GradientOperator(Operator):
     network: nn.Module
     closing: Closing | None  # None with no closing fit and no ensemble, as in checkpoint format 1
     brief_training = False  # whether that is enough; `fit` finds out
+    network_gain: float | None = None  # the error of random features alone, over the final one
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -92,7 +93,6 @@ class GradientOperator(Operator):
         super().build(layout, system)
         self.coordinates, self.linear, self.sizes = Coordinates(), Branch("concatenation"), Sizes()
         self.closing = None
-        self.network_gain: float | None = None  # the error of random features alone, over its own
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         code = self.coordinates.fit(splits.train, symmetry, pod=self.settings.get("pod", True))

@@ -9,9 +9,11 @@ import tempfile
 import tomllib
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 TRAIN = str(ROOT / "train.py")
+PATIENCE = 900  # seconds for one step, of which the install is the longest
 SMALL = "operator.branch_width=60 operator.bandwidth=2.5 operator.ensemble=3"
 DESCENT = "operator=deeponet system.runs=60 task=evaluate trainer.max_epochs=5"
 FILES = """
@@ -83,12 +85,15 @@ def check(target: str, own_torch: bool, folder: Path) -> bool:
     }
     passed = True
     for name, arguments in {"install": install, **checks}.items():
-        run = subprocess.run(
-            [python, *arguments], cwd=folder, env=environment, capture_output=True, text=True
-        )
-        print(f"{target}: {name} {'FAILED' if run.returncode else 'passed'}", flush=True)
-        if run.returncode:
-            print(run.stderr[-2000:])
+        try:
+            options: dict[str, Any] = {"capture_output": True, "text": True, "timeout": PATIENCE}
+            run = subprocess.run([python, *arguments], cwd=folder, env=environment, **options)
+            failure = run.stderr[-2000:] or "It said nothing." if run.returncode else None
+        except subprocess.TimeoutExpired:
+            failure = f"It had not ended after {PATIENCE} s."
+        print(f"{target}: {name} {'FAILED' if failure else 'passed'}", flush=True)
+        if failure:
+            print(failure)
             passed = False
             if name == "install":
                 break

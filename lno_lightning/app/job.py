@@ -29,13 +29,15 @@ from lno_lightning.operators.gradient import GradientOperator
 from lno_lightning.operators.randonet import RandONet
 from lno_lightning.reporting import dashboard
 from lno_lightning.reporting.callback import Report
-from lno_lightning.reporting.results import read_results, summary, write_results
+from lno_lightning.reporting.output import write_all
+from lno_lightning.reporting.results import read_results, summary
 from lno_lightning.support import files
 from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import ConvergenceError, InputError, LnoError, require
 from lno_lightning.systems.base import System
 from lno_lightning.systems.cache import cached_trajectories
 from lno_lightning.systems.file import FileSystem
+from lno_lightning.training.descent import GradientModule
 from lno_lightning.training.fitting import fit_model
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
 from lno_lightning.training.quiet import quiet_lightning
@@ -130,6 +132,8 @@ class Job:
                 periodic = ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
                 callbacks += [resumable, periodic]
             pairs, trainer = PairData(splits, module.batch_size), self._trainer(callbacks, descends)
+            if isinstance(module, GradientModule):
+                module.plan(trainer)
             trainer.fit(module, pairs, ckpt_path=start, weights_only=True)
 
         fit_model(
@@ -141,13 +145,14 @@ class Job:
             refinement=refinement,
             simulator=system.time_stepper() if refinement.rounds else None,
             check=self._accept,
+            needs_local=self.task.length is not None or self.task.vary is not None,
         )
 
     def _left_open(self, system: System) -> bool:
-        """Whether the choice of operator is the job's: a user's file, and no word on it."""
+        """Whether the choice of operator is the job's: the system allows, and none is named."""
         named = any(name.split(".")[0] in ("operator", "experiment") for name in self.given)
         default = build(self.config.operator, "operator").settings == RandONet().settings
-        return isinstance(system, FileSystem) and default and not named
+        return (system.operator_is_open or isinstance(system, FileSystem)) and default and not named
 
     def _accept(self, model: Model) -> None:
         self.task.check(model)
@@ -169,10 +174,7 @@ class Job:
         )
         if ignored := sorted(name for name in self.given if name.startswith(groups)):
             log.warning("With checkpoint=, these have no effect: %s.", ", ".join(ignored))
-        model = load(
-            self.config.checkpoint,
-            **({} if self.config.outside_classes else {"outside_classes": False}),
-        )
+        model = load(self.config.checkpoint, outside_classes=self.config.outside_classes)
         splits = None
         if "system" in self.given:
             system = model.operator.sampled(build(self.config.system, "system"))
@@ -267,7 +269,7 @@ class Job:
             if self.model is not None and self._fitted and isinstance(failure, LnoError | Stopped):
                 reason = {"error": str(failure)} | ({"interrupted": True} if stopped else {})
                 header = {**self.header, "fit": self.model.fit, **reason}
-                write_results(self.folder, self.task.findings, header)
+                write_all(self.folder, self.task.findings, header, self.config.page)
             self.files.end(files.written(), texts(OmegaConf.to_container(self.config)))
         finally:
             if self.logger is not None:

@@ -4,7 +4,7 @@ defaults:
   - trainer: default
   - training: closed_form
   - operator: randonet
-  - task: bifurcation
+  - task: auto
   - logger: csv
   - experiment: null
   - override hydra/help: lno

@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -72,6 +72,8 @@ def run() -> None:
         with signals.caught():
             if arguments[:1] == ["table"]:
                 _table(arguments[1:])
+            elif arguments[:1] == ["inspect"]:
+                _inspect(arguments[1:])
             else:
                 _launch(arguments)
     except KeyboardInterrupt as error:
@@ -117,6 +119,24 @@ def _table(arguments: list[str]) -> None:
     if len(arguments) != 1:
         raise InputError("Give the folder of one sweep, as in: table multirun/2026-01-31/12-00-00")
     summarise_sweep(Path(arguments[0]))
+
+
+def _inspect(arguments: list[str]) -> None:
+    from lno_lightning.data.readers import inspect_data
+
+    prefix, names = "system.", ("dt", "variables", "axes", "parameter", "max_memory")
+    words = [word.removeprefix("system.path=") for word in arguments if word != "system=file"]
+    given = [word.lstrip("+") for word in words if "=" in word]
+    given = [word for word in given if word.startswith(prefix)]
+    paths = [word for word in words if word.lstrip("+") not in given]
+    parsed = OmegaConf.from_dotlist([word.removeprefix(prefix) for word in given])
+    settings: Any = OmegaConf.to_container(parsed)
+    if len(paths) != 1 or paths[0] in ("-h", "--help") or settings.keys() - names:
+        raise InputError(
+            f"Give one path, and any of {', '.join(prefix + name for name in names)}, as in: "
+            "inspect runs.h5 system.dt=0.1"
+        )
+    print(inspect_data(paths[0], **settings))
 
 
 def _known(error: BaseException) -> LnoError | None:

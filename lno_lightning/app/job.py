@@ -36,7 +36,6 @@ from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import ConvergenceError, InputError, LnoError, require
 from lno_lightning.systems.base import System
 from lno_lightning.systems.cache import cached_trajectories
-from lno_lightning.systems.file import FileSystem
 from lno_lightning.training.descent import GradientModule
 from lno_lightning.training.fitting import fit_model
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
@@ -152,7 +151,7 @@ class Job:
         """Whether the choice of operator is the job's: the system allows, and none is named."""
         named = any(name.split(".")[0] in ("operator", "experiment") for name in self.given)
         default = build(self.config.operator, "operator").settings == RandONet().settings
-        return (system.operator_is_open or isinstance(system, FileSystem)) and default and not named
+        return system.operator_is_open and default and not named
 
     def _accept(self, model: Model) -> None:
         self.task.check(model)

@@ -12,6 +12,8 @@ import torch
 
 import lno_lightning as lno
 from benchmarks import peers
+from benchmarks.auto import auto
+from benchmarks.bifurcations import bifurcations
 from benchmarks.measure import process, timed
 from lno_lightning.data.splits import split
 from lno_lightning.numerics.steppers.symmetry import Symmetry
@@ -98,7 +100,7 @@ def scaling(_: int) -> Figures:
 
 
 PARTS: dict[str, Callable[[int], Figures]] = {
-    part.__name__: part for part in (jobs, scaling, continuation, fit)
+    part.__name__: part for part in (jobs, scaling, continuation, fit, auto, bifurcations)
 }
 
 

@@ -5,6 +5,7 @@ from .api.analyses import orbit_branches as orbit_branches
 from .api.analyses import periodic_orbits as periodic_orbits
 from .api.analyses import simulate as simulate
 from .api.analyses import steady_states as steady_states
+from .api.analyses import two_parameter_diagram as two_parameter_diagram
 from .api.fitting import fit as fit
 from .api.functions import from_function as from_function
 from .api.output import plot as plot

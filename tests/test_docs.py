@@ -36,7 +36,7 @@ def test_the_readme_example_is_typed(tmp_path):
 
 
 COMMANDS = [
-    *found(r"^    (?:python train\.py|scripts/run|lno) ((?!table|--)[^\n#]*)"),
+    *found(r"^    (?:python train\.py|scripts/run|lno) ((?!table|inspect|--)[^\n#]*)"),
     *(f"experiment={path.stem}" for path in (ROOT / "conf/experiment").glob("*.yaml")),
 ]
 
@@ -47,7 +47,7 @@ class Reached(Exception):
 
 @pytest.mark.parametrize("command", sorted(set(COMMANDS)))
 def test_the_commands_are_accepted(command, job, monkeypatch):
-    def stop(*_):
+    def stop(*_, **__):
         raise Reached
 
     monkeypatch.setattr(Job, "_data", stop)

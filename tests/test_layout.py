@@ -111,8 +111,10 @@ def test_a_message_is_in_the_words_of_its_caller(job):
 
 def test_only_systems_name_a_benchmark(root):
     for path in (root / "lno_lightning").rglob("*.py"):
-        if "systems" not in path.parts:
-            assert not re.search("bratu|allen.cahn|fitzhugh", path.read_text(), re.IGNORECASE), path
+        if "systems" not in path.parts and path.name != "classes.py":  # its table names all
+            assert not re.search(
+                "bratu|allen.cahn|fitzhugh|kuramoto", path.read_text(), re.IGNORECASE
+            ), path
 
 
 def entries(node):

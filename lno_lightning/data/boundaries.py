@@ -72,7 +72,7 @@ def seams(states: Tensor, layout: Layout, boundary: str | None = None) -> tuple[
 
 def _roughness(lines: Tensor, kind: str) -> float:
     """`lines` is (fields, lines, points). Noise hides a kink, but not at every stride."""
-    points, worst = lines.shape[-1], 0.0
+    points, ratios = lines.shape[-1], []
     orders = torch.arange(ORDER + 1, device=lines.device)
     stencil = lines.new_tensor([(-1) ** k * comb(ORDER, k) for k in range(ORDER + 1)])
     floor = 1e-7 * lines.flatten(1).std(1) + 1e-300
@@ -86,5 +86,5 @@ def _roughness(lines: Tensor, kind: str) -> float:
         for places in (across, within):
             ends = continued(kind, points, torch.cat([places, points - 1 - places]))
             sizes.append((lines[..., ends] @ stencil).flatten(1).square().mean(1).sqrt())
-        worst = max(worst, float(((sizes[0] + floor) / (sizes[1] + floor)).max()))
-    return worst
+        ratios.append((sizes[0] + floor) / (sizes[1] + floor))
+    return float(torch.stack(ratios).pow(4).mean() ** 0.25)  # nearly the worst, yet all count

@@ -19,6 +19,7 @@ from lno_lightning.operators.local import LocalONet
 
 VARIES = 5e-3  # of a field's half-range: runs that differ by more have different values
 LEAK = 0.03  # of a step's relative size: an operator that loses less of a change conserves it
+SKEW = 0.05  # the third moment, over that of the absolute value, which symmetric noise stays below
 SLIDES = 0.02  # of a step: a global operator that is farther from commuting with shifts does not
 
 
@@ -57,7 +58,11 @@ def confirmed(coverage: Coverage, stepper: TimeStepper) -> Coverage:
         for k, nudge in enumerate(nudges)
     ]
     varies = coverage.levels[0] < coverage.levels[2]
-    return _keeping(coverage, varies | (torch.stack(leaks) < LEAK * pace * 0.02 * size))
+    # A symmetry that fixes the mean would fix the third moment too.
+    centred = (states - states.mean(tuple(range(2, states.ndim)), keepdim=True)) / coverage.scale
+    moments = quantities(weights, centred**3).abs() / quantities(weights.abs(), centred.abs() ** 3)
+    lopsided = moments.nanmedian(0).values > SKEW
+    return _keeping(coverage, varies | lopsided | (torch.stack(leaks) < LEAK * pace * 0.02 * size))
 
 
 def conserved_parameters(coverage: Coverage, layout: Layout) -> list[Parameter]:

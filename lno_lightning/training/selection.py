@@ -75,11 +75,7 @@ def chosen_operator(
         return kept(f"{runs} runs are enough to learn whole states")
     local.build(layout)
     fit = local.survey(splits, symmetry, seed)
-    error = fit.error()
-    change = (fit.cuts.after - fit.cuts.before)[(..., *(axis.radius for axis in fit.axes))]
-    step = float(
-        ((change / fit.code.unit) * fit.samples.weights(1.0)[:, None]).square().mean().sqrt()
-    )
+    error, step = fit.error(), fit.step
     for reason, extra in (
         ("the law changes along the domain", by_position(fit)),
         ("the law acts at a distance", from_afar(fit, symmetry)),

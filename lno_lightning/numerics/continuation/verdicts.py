@@ -75,7 +75,7 @@ def judge(graph: BranchGraph, ensemble: Ensemble, stopped: str | None = None) ->
         )
         for curve in curves
     ]
-    # Past the edge of the data a fit wanders; what the members cannot find there is no finding.
+    # Past the edge of the data a fit wanders; what no member can find there is no finding.
     kept = [p for p in special.values() if p.doubt != OUTSIDE or p.uncertainty is not None]
     kept.sort(key=lambda point: point.parameter)
     return Diagram(branches, kept, ensemble.dynamics.labels, interrupted, stopped == "time_limit")
@@ -115,9 +115,9 @@ def _special(event: Crossing | BranchPoint, ensemble: Ensemble) -> SpecialPoint:
     found = [z for member in ensemble.members if (z := _on_member(event, member)) is not None]
     if len(found) < len(ensemble.members):
         point = replace(point, support=len(found) / len(ensemble.members))
-        if doubt == OUTSIDE:
+        if doubt == OUTSIDE and not found:
             return replace(point, doubt=doubt)
-        doubt = EXISTENCE
+        doubt = doubt or EXISTENCE
     if not ensemble.members:
         return replace(point, doubt=doubt)
     # A member that lacks the point has it at least as far off as it was sought.

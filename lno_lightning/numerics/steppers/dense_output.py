@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -13,6 +14,7 @@ from lno_lightning.numerics.steppers.base import TimeStepper
 NODES = 6  # steps under the polynomial: sixth order in dt
 
 
+@lru_cache(maxsize=8)
 def stencil(steps: float) -> tuple[int, list[float], list[float]]:
     """For a time in units of dt: the first step used, the weights, and their derivatives."""
     first = max(math.floor(steps) - NODES // 2 + 1, 0)

@@ -22,6 +22,7 @@ ROWS, WIDTH = 4000, 250
 RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 5, 6)}  # by dimension
 DESIGNS = ((0.6, 0.0), (0.6, 1.0), (2.5, 1.0))  # bandwidth and locality
 WORTHWHILE = 0.9  # a wider window must cut the error to this share
+AMPLE = 1e-4  # of a step. Below this error, a wider window only helps to learn runs by heart.
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
 
@@ -33,6 +34,14 @@ class Pilot:
     samples: Samples
     features: Tensor
     checked: Tensor  # the rows that are held out
+
+    @property
+    def step(self) -> float:
+        """The RMS change of a point in one step, in the units of `error`."""
+        change = (self.cuts.after - self.cuts.before)[(..., *(axis.radius for axis in self.axes))]
+        return float(
+            (change / self.code.unit * self.samples.weights(1.0)[:, None]).square().mean().sqrt()
+        )
 
     def error(self, extra: Tensor | None = None) -> float:
         """On held-out rows, with `extra` columns beside the features."""
@@ -96,7 +105,10 @@ def best_pilot(
     design = min(DESIGNS, key=lambda design: trial(ladder[len(ladder) // 2], design)[0])
     best = 0
     for place in range(1, len(ladder)):
-        if trial(ladder[place], design)[0] < WORTHWHILE * trial(ladder[best], design)[0]:
+        error, fit = trial(ladder[best], design)
+        if error < AMPLE * fit.step:
+            break
+        if trial(ladder[place], design)[0] < WORTHWHILE * error:
             best = place
         elif place > best + 1:
             break

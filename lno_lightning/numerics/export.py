@@ -95,10 +95,14 @@ def _record(result: Any, labels: Labels) -> "xr.Dataset":
         if name in ("doubt", "doubts"):
             doubts = [doubt or "" for doubt in value] if name == "doubts" else value or ""
             dataset["doubt"] = rows * (name == "doubts"), np.array(doubts, object)
+        elif isinstance(value, tuple) and rows:
+            dataset[name] = rows, np.array(value, object)
         elif isinstance(value, str | int | float | np.generic):
             dataset[name] = value
         elif not isinstance(value, np.ndarray):
             continue
+        elif name == "band" and "parameters" in values:  # that of a curve lies in the plane
+            dataset[name] = (*rows, "parameters_entry"), value
         elif name in _LIKE_STATES:
             states[_LIKE_STATES[name]] = value
         elif name in _SPECTRA:
@@ -166,6 +170,6 @@ def _table(dataset: "xr.Dataset") -> "pd.DataFrame":
         elif variable.attrs.get("role") == "state" or name == "u":
             for statistic in ("mean", "min", "max"):
                 columns[f"{name}_{statistic}"] = getattr(variable, statistic)(others).values
-        elif others == [f"{name}_entry"] and row in variable.dims:
+        elif others == ["parameters_entry"] and row in variable.dims:
             columns |= {f"{name}_{index}": x for index, x in enumerate(variable.values.T)}
     return pd.DataFrame(columns)

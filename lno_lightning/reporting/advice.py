@@ -1,6 +1,6 @@
 """What to record next: parameter values and starting states that would settle each doubt."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,10 +10,10 @@ from lno_lightning.analysis.findings import Findings
 from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.reporting.reading import sample_of
-from lno_lightning.reporting.scenes.space import Array, Space
+from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.doubts import Doubt, doubts, wants_data
-from lno_lightning.reporting.text.numbers import span
-from lno_lightning.reporting.text.tables import Table
+from lno_lightning.reporting.text.numbers import listed, span
+from lno_lightning.reporting.text.tables import at
 from lno_lightning.training.refinement import directions
 
 MOST_TARGETS = 8
@@ -48,7 +48,8 @@ def advise(findings: Findings) -> list[Advice]:
     low, high = data.min((0, 2))[:, None], data.max((0, 2))[:, None]
     half = np.where(high > low, (high - low) / 2, 1.0)
     runs = int(np.clip(MOST_VALUES // (len(wanting) * sample.state[0].size), SETTINGS, RUNS))
-    scaled = torch.from_numpy(data / half).flatten(1)
+    kept = spread(len(data), int(np.clip(MOST_VALUES // 4 // data[0].size, 16, 256)))
+    scaled = torch.from_numpy(data[kept] / half).flatten(1)
     draws = Draws(scaled, 0)
     nudges = (
         directions(scaled, runs * len(wanting), draws).numpy().reshape(-1, runs, *data.shape[1:])
@@ -68,31 +69,37 @@ def advise(findings: Findings) -> list[Advice]:
     return advice
 
 
-def advice_table(advice: Sequence[Advice]) -> Table:
-    rows, start = [], 0
+def described(advice: Sequence[Advice]) -> Iterator[str]:
+    """A sentence for each doubt, with its rows of the array file."""
+    start = 0
     for item in advice:
-        space = Space(item.doubt.labels, item.state[0])
-        values = zip(space.names[:4], space.fields(item.state).swapaxes(0, 1), strict=False)
-        settings = [", ".join(f"{x:.6g}" for x in row) for row in item.settings]
-        rows.append(
-            [
-                item.doubt.name,
-                f"{start} to {start + len(item.state) - 1}",
-                ("; " if item.parameter.shape[1] > 1 else ", ").join(settings),
-                ", ".join(f"{name} = {span(field, 3)}" for name, field in values),
-            ]
+        doubt, space = item.doubt, Space(item.doubt.labels, item.state[0])
+        fields = zip(space.names[:4], space.fields(item.state).swapaxes(0, 1), strict=False)
+        form = "{}" if len(doubt.names) == 1 else "({})"
+        settings = [form.format(", ".join(f"{x:.6g}" for x in row)) for row in item.settings]
+        yield (
+            f"For {doubt.name}, runs {start} to {start + len(item.state) - 1}: at "
+            f"{at(doubt.labels, listed(settings), form.format(', '.join(doubt.names)))}, starting "
+            f"from {listed([f'{name} = {span(values, 3)}' for name, values in fields])}."
         )
         start += len(item.state)
-    names = ", ".join(advice[0].doubt.names) if advice else ""
-    return Table("Runs to record", ["to settle", "runs", f"at {names} =", "starting from"], rows)
 
 
 def _kept_positive(centres: Array, nudges: Array, positive: Array) -> Array:
-    """A field that is never negative, such as a density, must not start so."""
+    """A field that is never negative, such as a density, must not start so.
+
+    A nudge is shrunk, or turned round, since clipping it would leave kinks that no run has.
+    """
     centres = np.where(positive, np.maximum(centres, 0), centres)
-    # Where the centre itself is zero, no shrinking helps, and the start is clipped instead.
-    room = np.where(positive & (nudges < 0), centres / np.maximum(-nudges, 1e-300), 1.0)
-    starts = centres + nudges * room.min(-1, keepdims=True).clip(0.3, 1.0)
+
+    def room(nudges: Array) -> Array:
+        falls = positive & (nudges < -1e-3 * np.abs(nudges).max(-1, keepdims=True))
+        shares = np.divide(-0.8 * centres, nudges, out=np.ones_like(nudges), where=falls)
+        return shares.min(-1, keepdims=True).clip(max=1.0)
+
+    nudges = np.where((room(nudges) < 0.1) & (room(-nudges) > room(nudges)), -nudges, nudges)
+    # Round a state that is zero, only the positive part of a nudge is possible.
+    starts = centres + nudges * room(nudges).clip(0.02)
     return np.where(positive, np.maximum(starts, 0), starts)
 
 
@@ -112,6 +119,9 @@ def _settings(doubt: Doubt, sample: DataSample, rows: Array, rng: np.random.Gene
         offsets = np.linspace(-1, 1, SETTINGS)
         shuffled = rng.permutation(offsets) if index or doubt.stretch else offsets
         unit = 10 ** np.floor(np.log10(np.maximum(width, 1e-6 * half) / 10))
-        column = np.round((centres + width * shuffled) / unit) * unit
-        columns.append(np.maximum(column, 0) if values.min() >= 0 <= centres.min() else column)
+        column = centres + width * shuffled
+        if doubt.stretch:  # a wider range would only move the edge, and its doubts with it
+            column = column.clip(min(values.min(), centres.min()), max(values.max(), centres.max()))
+        column = np.round(column / unit) * unit
+        columns.append(np.maximum(column, 0) if min(values.min(), centres.min()) >= 0 else column)
     return np.stack(columns, 1).round(15)

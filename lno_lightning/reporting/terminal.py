@@ -36,6 +36,8 @@ def summarise(findings: Findings, results: Mapping[str, Any], folder: str) -> No
             title=Text(content.title),
             title_justify="left",
             box=box.SIMPLE_HEAD,
+            collapse_padding=True,
+            pad_edge=False,
         )
         for row in content.rows:
             table.add_row(*map(Text, row))

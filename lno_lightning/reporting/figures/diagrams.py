@@ -25,6 +25,7 @@ from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.tables import at
 
 FONT = 8.5  # points, of the values written in a diagram
+MOST_NUMBERED = 12  # branches
 CURVES = 11  # states drawn along one branch
 
 
@@ -46,11 +47,11 @@ def diagram_figure(scene: Scene, findings: Findings) -> Figure:
         onsets = [criticality(point, findings) for point in points]
         axes[-1].set_title(", ".join(f"Hopf point {x}" for x in onsets if x != "undetermined"))
     space = Space(diagram.labels, diagram.branches[0].state[0])
-    for index, branch in enumerate(diagram.branches if 1 < len(diagram.branches) <= 12 else ()):
-        row = len(branch.parameter) * (2 + index % 3) // 13
-        place = branch.parameter[row], space.measures(branch.state[row])[scene.chosen, 0]
-        box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": GREY}
-        axes[0].annotate(str(index), place, fontsize=7, ha="center", va="center", bbox=box)
+    if 1 < len(diagram.branches) <= MOST_NUMBERED:
+        heights = [space.measures(branch.state)[scene.chosen] for branch in diagram.branches]
+        _number(
+            axes[0], [np.c_[b.parameter, y] for b, y in zip(diagram.branches, heights, strict=True)]
+        )
     legend(figure, key)
     return figure
 
@@ -127,6 +128,17 @@ def _draw(
     if written:
         _write(axes, scene, height)
     return key
+
+
+def _number(axes: Axes, curves: list[Array]) -> None:
+    """Each branch gets its number where it is farthest from the others and from the edges."""
+    placed = [(axes.transScale + axes.transLimits).transform(curve) for curve in curves]
+    box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": GREY}
+    for index, (curve, own) in enumerate(zip(curves, placed, strict=True)):
+        others = np.concatenate([own[[0, -1]], *placed[:index], *placed[index + 1 :]])
+        rows, others = spread(len(own), 100), others[spread(len(others), 3000)]
+        row = rows[np.linalg.norm(own[rows, None] - others, axis=2).min(1).argmax()]
+        axes.annotate(str(index), tuple(curve[row]), fontsize=7, ha="center", va="center", bbox=box)
 
 
 def _write(axes: Axes, scene: Scene, height: int) -> None:

@@ -23,7 +23,7 @@ from lno_lightning.reporting.figures.style import (
 from lno_lightning.reporting.reading import places, supported
 from lno_lightning.reporting.scenes.scene import BLUE, COLOURS, GREY, RED, REFERENCE, is_log, pieces
 from lno_lightning.reporting.scenes.space import Array, parameter_title
-from lno_lightning.reporting.text.numbers import brief, kind_name
+from lno_lightning.reporting.text.numbers import brief, kind_name, with_error
 from lno_lightning.reporting.text.tables import at, per_time
 
 SHAPES = "os^Dv<>ph"
@@ -62,12 +62,12 @@ def crossings_figure(diagram: Diagram) -> Figure:
     spots = [(p, *place) for p in distinct for place in places(p, diagram)[:1]][:MOST_CROSSINGS]
     middles = [(None, branch, len(branch.parameter) // 2) for branch in diagram.branches]
     rows = spots or middles[:MOST_CROSSINGS]
-    figure, axes = panels(2 * len(rows), 2, size=(4.5, 2.9 if len(rows) == 1 else 2.3))
+    figure, axes = panels(2 * len(rows), 2, size=(4.8, 3.0 if len(rows) == 1 else 2.4))
+    figure.set_layout_engine("constrained", wspace=0.06, hspace=0.06)
     for (point, branch, row), left, right in zip(rows, axes[::2], axes[1::2], strict=True):
         value, rates = branch.parameter[row], branch.rates[row]
         critical = int(np.abs(rates.real).argmin()) if point else 0
         near = slice(max(row - AROUND, 0), row + AROUND + 1) if point else slice(None)
-        # The critical rate changes its rank as it crosses only if another is at zero with it.
         _along(left, diagram, branch, near, [critical], alike=True)
         if point:
             left.errorbar(value, 0, xerr=point.uncertainty, fmt="o", color=RED, mec="k", capsize=3)
@@ -96,14 +96,14 @@ def states_figure(states: Sequence[SteadyState], reference: Sequence[SteadyState
             "fmt": SHAPES[row % len(SHAPES)],
             "mfc": None if steady.trusted else "white",
             "ms": 5,
-            "capsize": 3,
+            "capsize": 0,
         }
         if reference:
             twin = min(reference, key=lambda other: abs(other.rates[0] - rates[0])).rates
             axes[0].plot(twin.real, [row] * len(twin), "o", color=REFERENCE, ms=11, alpha=0.55)
         axes[0].errorbar(rates.real, [row] * len(rates), xerr=errors, **look)  # type: ignore[arg-type]
         if turning:
-            axes[1].errorbar(rates.real, rates.imag, errors, errors, **look | {"capsize": 0})  # type: ignore[arg-type]
+            axes[1].errorbar(rates.real, rates.imag, errors, errors, **look)  # type: ignore[arg-type]
             axes[1].set_ylabel(literal(per_time("angular frequency", labels)))
     mixed = len({steady.parameter for steady in states}) > 1
     names = [f"state {i}" + f" at {at(labels, s.parameter)}" * mixed for i, s in enumerate(states)]
@@ -171,9 +171,9 @@ def _listed(axes: Axes, rates: Array, errors: Array | None, colour: str) -> None
     axes.errorbar(
         x, y, xerr=None if bars is None else bars[kept], fmt="o", color=colour, capsize=3, ms=5
     )
+    real = np.where(np.abs(rates.real) > 1e-8 * size, rates.real, 0.0)  # but for rounding
     texts = [
-        f"{rates[i].real * (abs(rates[i].real) > 1e-6 * size) + 0:.4g}"
-        + (f" ± {errors[i]:.1g}" if errors is not None and np.isfinite(errors[i]) else "")
+        (f"{real[i]:.6g}" if errors is None else with_error(real[i], errors[i]))
         + (f", ω = {rates[i].imag:.4g}" if rates[i].imag else "")
         for i in kept
     ]

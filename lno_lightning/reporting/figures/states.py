@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.steady_states import SteadyState
@@ -18,9 +19,10 @@ from lno_lightning.reporting.figures.style import (
     panels,
     shared_limits,
 )
-from lno_lightning.reporting.scenes.scene import BLUE, COLOURS, GREY, REFERENCE
-from lno_lightning.reporting.scenes.solutions import travelling
+from lno_lightning.reporting.scenes.scene import BLUE, COLOURS, GREY, RED, REFERENCE
+from lno_lightning.reporting.scenes.solutions import ring_length, travelling
 from lno_lightning.reporting.scenes.space import Array, Space, spread
+from lno_lightning.reporting.text.numbers import stability
 from lno_lightning.reporting.text.tables import at
 
 MOST_TOGETHER = 5  # curves in one panel; more get a small panel each
@@ -44,10 +46,13 @@ def profiles_figure(states: Sequence[SteadyState], reference: Sequence[SteadySta
     elif space.dimensions > 1:
         figure, shown = _images(space, states, names)
     elif len(states) > MOST_TOGETHER:
-        figure, shown = _small_panels(space, states, reference, names)
+        figure, shown = _small_panels(space, states, reference)
     else:
         figure, shown = _curves(space, states, reference, names), len(states)
     parts = [at(labels, states[0].parameter)] * (not mixed)
+    if labels.boundary == "periodic" and len(labels.grid) == 1:
+        unit = "".join(labels.axis_units)
+        parts.append(f"on a ring of length {ring_length(space):.5g} {unit}".rstrip())
     parts += [f"the first {shown} of {len(states)} states"] * (shown < len(states))
     if figure.legends:
         figure.supxlabel(literal(", ".join(parts)), fontsize=10)
@@ -179,35 +184,42 @@ def _curves(
 
 
 def _small_panels(
-    space: Space, states: Sequence[SteadyState], reference: Sequence[SteadyState], names: list[str]
+    space: Space, states: Sequence[SteadyState], reference: Sequence[SteadyState]
 ) -> tuple[Figure, int]:
-    """Many states, such as those of a ring, would be a tangle in one panel."""
+    """Many states, such as those of a ring, would be a tangle in one panel.
+
+    Each title tells the stability, so no line needs dashes.
+    """
     cells = list(np.ndindex(len(states), min(space.count, 2)))[:MOST_SMALL]
     columns = 3 if len(cells) in (6, 9) and space.count == 1 else 4
-    figure, axes = panels(len(cells), columns, size=(2.7, 1.8))
+    figure, axes = panels(len(cells), columns, size=(2.6, 2.15))
+    figure.set_layout_engine("constrained", wspace=0.04, hspace=0.07)
+    mixed = len({steady.parameter for steady in states}) > 1
     for cell, ((row, field), panel) in enumerate(zip(cells, axes, strict=True)):
-        steady = states[row]
+        steady, limits = states[row], _limits(space, states[:MOST_SMALL], field)
         if reference:
-            _twin(
-                panel,
-                space,
-                min(reference, key=lambda s: np.nanmax(np.abs(s.state - steady.state))),
-                field,
-            )
-        _profile(panel, space, steady, field, BLUE)
-        panel.set_title(literal(names[row]), fontsize=8.5)
-        panel.set_ylim(_limits(space, states[:MOST_SMALL], field))
+            twin = min(reference, key=lambda other: np.nanmax(np.abs(other.state - steady.state)))
+            _twin(panel, space, twin, field)
+        line = _profile(panel, space, steady, field, RED if steady.speed else BLUE)
+        line.set(linestyle="-", linewidth=2)
+        level = np.clip(0, *limits)
+        panel.fill_between(*line.get_data(), level, color=line.get_color(), alpha=0.12, lw=0)
+        arrow = "→" if steady.speed > 0 else "←"
+        kind = f"wave {arrow} speed {abs(steady.speed):.3g}" if steady.speed else "steady"
+        kind += f", {at(steady.labels, steady.parameter)}" * mixed
+        verdict = stability(steady.unstable) + ", not trusted" * (not steady.trusted)
+        panel.set_title(literal(f"{row}:  {kind}"), loc="left", fontsize=9.5, weight="bold", pad=15)
+        panel.text(0, 1.03, verdict, transform=panel.transAxes, fontsize=9, color="#444444")
         bottom, left = cell >= len(cells) - columns, cell % columns == 0 or space.count > 1
         panel.tick_params(labelbottom=bottom, labelleft=left)
-        panel.locator_params(nbins=4)
-        panel.set(
-            xlabel=literal(space.cuts[0].names[0]) * bottom,
-            ylabel=literal(space.titles[field]) * left,
-        )
+        panel.locator_params(nbins=5)
+        panel.margins(x=0)
+        panel.set(ylim=limits, xlabel=literal(space.cuts[0].names[0]) * bottom)
+        panel.set_ylabel(literal(space.titles[field]) * left)
     return figure, cells[-1][0] + 1
 
 
-def _profile(axes: Axes, space: Space, steady: SteadyState, field: int, colour: str) -> Artist:
+def _profile(axes: Axes, space: Space, steady: SteadyState, field: int, colour: str) -> Line2D:
     (cut,), colour = space.cuts, colour if steady.trusted else GREY
     x, curve = cut.coordinates[0], cut.of(space.fields(steady.state)[0, field])
     if steady.band is not None:

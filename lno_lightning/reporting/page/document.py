@@ -13,7 +13,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.numerics.labels import Labels
-from lno_lightning.reporting.advice import Advice, advice_table
+from lno_lightning.reporting.advice import Advice, described
 from lno_lightning.reporting.page.explorers import explorer
 from lno_lightning.reporting.scenes.diagram import diagram_scene
 from lno_lightning.reporting.scenes.plane import plane_scene
@@ -40,7 +40,7 @@ def page(
     views, overrides = list(_views(findings)), results.get("overrides")
     context = _context(findings, results, pictures) | {
         "views": [title for title, *_ in views],
-        "advice": advice_table(advice),
+        "advice": list(described(advice)),
         "advice_file": results.get("record_next", {}).get("file"),
         "command": None if overrides is None else shlex.join(["lno", *overrides]),
         "error": results.get("error"),

@@ -11,6 +11,7 @@ import numpy as np
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.reporting.scenes.scene import Mark, Scene, Stop
 from lno_lightning.reporting.scenes.space import Array, Cut, Space, spread
+from lno_lightning.reporting.text.numbers import brief
 from lno_lightning.reporting.text.tables import per_time
 
 MISSING = 65535  # among a field's values as 16-bit integers
@@ -101,6 +102,9 @@ class _Packer:
         if stop.spectrum is not None:
             values = stop.spectrum[:MOST_RATES]
             entry |= {"real": _numbers(values.real), "imaginary": _numbers(values.imag)}
+        if stop.spectrum is not None and len(stop.spectrum):
+            error = None if stop.errors is None else stop.errors[0]
+            entry["leading"] = brief(stop.spectrum[0].real, error)
         if stop.errors is not None:
             entry["errors"] = _numbers(stop.errors[:MOST_RATES], 2)
         return entry

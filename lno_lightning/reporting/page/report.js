@@ -7,7 +7,7 @@
   const TOUCH = matchMedia("(pointer: coarse)").matches;
   const CONFIG = {
     responsive: true, displaylogo: false, typesetMath: false, showTips: false,
-    modeBarButtons: [["toImage", "resetScale2d"]], doubleClick: "reset",
+    displayModeBar: TOUCH ? false : "hover", modeBarButtons: [["toImage", "resetScale2d"]], doubleClick: "reset",
     toImageButtonOptions: { format: "svg" },
   };
 
@@ -59,10 +59,9 @@
       };
     }
     const turning = stop.imaginary.some(Boolean), bars = { array: stop.errors, visible: Boolean(stop.errors), color: GREY };
-    const error = stop.errors?.[0] ? ` ± ${stop.errors[0].toPrecision(1)}` : "";
     const across = axis(data.rate, { zeroline: true, zerolinecolor: "black", range: widened([Math.min(0, ...stop.real), Math.max(0, ...stop.real)], 0) });
     return {
-      title: `Spectrum: leading rate ${stop.real[0]?.toPrecision(4)}${error}`,
+      title: `Spectrum: leading rate ${stop.leading}`,
       traces: [{ ...trace, y: turning ? stop.imaginary : stop.real.map((_, rank) => rank + 1), error_x: bars }],
       layout: layout(across, turning ? axis(data.frequency) : axis("rank", { autorange: "reversed" })),
     };
@@ -105,10 +104,9 @@
     const limits = widened(data.limits[field], field ? 0 : data.least);
     const panels = [{ title, traces, layout: layout(axis(across), axis(name, { range: limits })) }];
     if (stop.speed) {
-      const step = (x.at(-1) - x[0]) / (x.length - 1), sense = Math.sign(stop.speed * step);
-      const t = x.map((_, shift) => Math.abs((shift * step) / stop.speed));
+      const sense = Math.sign(stop.speed * (x[1] - x[0])), t = x.map((_, shift) => shift / x.length);
       const moving = t.map((_, shift) => y.map((_, i) => y[(i - sense * shift + y.length) % y.length]));
-      panels.push(heatMap("The wave, once round the ring", [data.time, across], t, x, moving, own));
+      panels.push(heatMap("The wave in time", ["laps of the ring", across], t, x, moving, own));
     }
     if (!stop.mode) return panels;
     const mode = line(x, unpack(stop.mode)[field][0], COLOURS[1]);

@@ -55,10 +55,14 @@ def orbit_stop(orbit: PeriodicOrbit, y: Array | None = None, name: str = "") -> 
     )
 
 
+def ring_length(space: Space) -> float:
+    (x,) = space.cuts[0].coordinates
+    return float(np.ptp(x)) * len(x) / (len(x) - 1)
+
+
 def travelling(space: Space, state: Array, speed: float, frames: int = 64) -> tuple[Array, Array]:
     """The times and states of a wave u(x - speed·t), as it goes once round its ring."""
-    (x,) = space.cuts[0].coordinates
-    length = np.ptp(x) * len(x) / (len(x) - 1)
+    (x,), length = space.cuts[0].coordinates, ring_length(space)
     t = np.linspace(0, length / abs(speed), frames)
     places = x - speed * t[:, None]
     return t, np.stack([np.interp(places, x, u, period=length) for u in space.fields(state)[0]], 1)

@@ -6,18 +6,18 @@ from typing import Any
 
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.numerics.continuation.ends import ENDS
+from lno_lightning.numerics.orbits.walk import ORBIT_ENDS
 from lno_lightning.reporting.reading import out_of_time, supported
 from lno_lightning.reporting.text.numbers import capital, counted, listed
 from lno_lightning.reporting.text.tables import at
 
 MOST_PLACES = 4  # named for one reason
-_ORBIT_ENDS = ENDS | {
-    "max_points": "it has `OrbitSearch.max_points` orbits; raise that to go on",
-    "step_too_small": "no step converges; more `OrbitSearch.segments` may help",
-    "long_period": "its period has grown too long to follow",
-    "homoclinic": "its period grows without bound, as it nears a homoclinic orbit",
+_ORBIT_ENDS = ORBIT_ENDS | {
+    "homoclinic": "its period grows without bound, toward a homoclinic orbit"
 }
-_CURVE_ENDS = ENDS | {"resonance": "its frequency is too high for the time step to resolve"}
+_CURVE_ENDS = ENDS | {
+    "resonance": "its critical multipliers meet at -1, where one step spans half a period"
+}
 
 
 def limits(findings: Findings) -> Iterator[str]:

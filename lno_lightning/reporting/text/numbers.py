@@ -26,6 +26,8 @@ def with_error(value: float, error: float | None) -> str:
     if not error or not math.isfinite(error):
         return f"{value:.8g}"
     last = math.floor(math.log10(error / 3))
+    if abs(value) < 10.0**last / 2:
+        return f"0 ± {error:.1g}"
     if -_FIXED_PLACES <= last <= 0:
         return f"{value:.{-last}f} ± {error:.{-last}f}"
     first = math.floor(math.log10(max(abs(value), error)))
@@ -49,8 +51,14 @@ def short(value: float | None) -> str:
     return "-" if value is None else f"{value:.1e}"
 
 
-def number(value: complex) -> str:
-    return f"{value.real:.6g}" if value.imag == 0 else f"{value.real:.4g}{value.imag:+.4g}i"
+def leading(spectrum: Any, count: int = 3) -> str:
+    """The first eigenvalues, with a conjugate pair as one entry."""
+    real = np.abs(spectrum.imag) <= 1e-9 * np.abs(spectrum)  # rounding splits a double one
+    return ", ".join(
+        f"{x.real:.6g}" if plain else f"{x.real:.4g}±{x.imag:.4g}i"
+        for x, plain in zip(spectrum[:count], real, strict=False)
+        if plain or x.imag > 0
+    )
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -11,7 +11,7 @@ from lno_lightning.numerics.labels import Labels, with_unit
 from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.reading import criticality, stretches, supported
 from lno_lightning.reporting.scenes.space import parameter_title
-from lno_lightning.reporting.text.numbers import number, short, span
+from lno_lightning.reporting.text.numbers import leading, short, span
 
 MOST_COUNTS = 8
 _ERRORS = {
@@ -55,7 +55,7 @@ def tables(findings: Findings, gaps: Mapping[str, Any]) -> Iterator[Table]:
                 f"{o.period:.8g}",
                 short(o.period_uncertainty),
                 str(o.unstable),
-                ", ".join(map(number, o.floquet_multipliers[:3])),
+                leading(o.floquet_multipliers),
                 _yes(o.trusted),
             ]
             for o in orbits
@@ -68,9 +68,7 @@ def tables(findings: Findings, gaps: Mapping[str, Any]) -> Iterator[Table]:
 def fit_tables(fit: Mapping[str, Any]) -> list[Table]:
     def rows(names: Mapping[str, str]) -> list[list[str]]:
         return [
-            [text, f"{value:.3g}" if isinstance(value, float) else str(value)]
-            for name, text in names.items()
-            if (value := fit.get(name)) is not None
+            [text, _cell(fit[name])] for name, text in names.items() if fit.get(name) is not None
         ]
 
     told = "test_", "notes", "data", "doubt", "cure"  # elsewhere
@@ -162,13 +160,13 @@ def _plane(plane: TwoParameterDiagram) -> Iterator[Table]:
 
 
 def _steady_states(states: Sequence[SteadyState]) -> Table:
-    labels = states[0].labels
+    labels, waves = states[0].labels, any(steady.speed for steady in states)
     rows = [
         [
             str(index),
-            span(s.state, 7),
+            span(s.state, 4 if waves else 7),
             str(s.unstable),
-            ", ".join(map(number, s.rates[:3])),
+            leading(s.rates),
             short(None if s.rate_uncertainty is None else s.rate_uncertainty[:3].max()),
         ]
         for index, s in enumerate(states)
@@ -179,8 +177,8 @@ def _steady_states(states: Sequence[SteadyState]) -> Table:
         table = table.with_column(parameter_title(labels), [f"{s.parameter:g}" for s in states])
     else:
         table = replace(table, title=f"Steady states at {at(labels, states[0].parameter)}")
-    if any(steady.speed for steady in states):
-        table = table.with_column("speed", [f"{s.speed:.6g}" for s in states])
+    if waves:
+        table = table.with_column("speed", [f"{s.speed:.5g}" for s in states])
     return table.with_column("trusted", [_yes(s.trusted) for s in states])
 
 
@@ -189,6 +187,14 @@ def at(labels: Labels, value: float | str, name: str | None = None) -> str:
     name = labels.parameter if name is None else name
     text = value if isinstance(value, str) else f"{value:.6g}"
     return f"{name} = {text} {labels.parameter_units.get(name, '')}".rstrip()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_cell, value)) or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 def _counts(branch: Branch) -> str:

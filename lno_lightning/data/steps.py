@@ -86,7 +86,7 @@ def step_of(
     require(
         steps := [*steps, *stated],
         "The data holds neither a time step (dt) nor sample times (t). Set `System.dt`, or name "
-        "the variable with `System.variables.dt` or `System.variables.t`.",
+        "one with `System.variables.dt` or `System.variables.t`. Dates must be like 2024-01-31.",
     )
     best = min(steps, key=lambda step: step.error)
     require(

@@ -71,11 +71,13 @@ def test_forms_give_the_clean_result(read, text, form):
         (table(list(X), ONE[:, 1:]), X),
         (table(["x", *T], np.column_stack([X, ONE[:, 1:].T])), X),
         ("# " + table(["t", *X], ONE).replace(",", " "), X),
+        ("t (s) " + table(list(X), ONE).replace(",", " "), X),
+        (table(["t", *X], [[f"{v:.5E}".replace("E", "D") for v in row] for row in ONE]), X),
         (table(["t", *(f"u{i}" for i in range(7))], ONE), np.linspace(0, 1, 7)),
         (table(None, ONE), np.linspace(0, 1, 7)),
         (table(None, ONE[:, 1:]), np.linspace(0, 1, 7)),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_wide_headers(read, text, grid):
     data = read("# mu = 2.5\n" + text, dt=0.25)

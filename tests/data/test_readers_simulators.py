@@ -85,6 +85,8 @@ SWEEP_WRITERS = {
     "classic.nc": lambda path: SWEEP.to_netcdf(path, format="NETCDF3_CLASSIC"),
     "2.zarr": lambda path: SWEEP.to_zarr(path, zarr_format=2),
     "3.zarr": lambda path: SWEEP.to_zarr(path, consolidated=False),
+    "group.nc": lambda path: SWEEP.to_netcdf(path, group="model/output"),
+    "parts": lambda path: SWEEP.to_dataframe().reset_index().to_parquet(path, partition_cols="Da"),
     "a.parquet": lambda path: SWEEP.to_dataframe().to_parquet(path),
     **{
         f"a.csv.{kind}": lambda path: SWEEP.to_dataframe().reset_index().to_csv(path)
@@ -169,6 +171,32 @@ def test_a_restart_is_joined_and_a_new_start_is_not(tmp_path):
     for name, u, t in [("a", U[0, :3], T[:3]), ("b", U[0, 2:], T[2:]), ("c", U[1], T + 1.25)]:
         np.savez(tmp_path / name, u=u, x=X, t=t)
     check(load_trajectories(tmp_path), U[:2], [0, 0])
+
+
+def test_a_file_for_each_snapshot(tmp_path):
+    for n, k in np.ndindex(3, 5):
+        np.savez(tmp_path / f"run{n}_{k}", u=U[n, k], x=X, t=T[k], mu=DA[n])
+    check(load_trajectories(tmp_path))
+
+
+def test_columns_are_matched_by_name_across_files(tmp_path):
+    def save(n, names):
+        table = pd.DataFrame({"t": T, "a": U[n, :, 0], "b": U[n, :, 1], "c": U[n, :, 2]})
+        table[["t", *names]].to_csv(tmp_path / f"{n}.csv", index=False)
+
+    save(0, "ab"), save(1, "ba")
+    check(load_trajectories(tmp_path), U[:2, :, :2], [0, 0])
+    save(1, "ac")
+    with pytest.raises(InputError, match="differ in their fields"):
+        load_trajectories(tmp_path)
+
+
+def test_a_row_for_each_field():
+    pair = xr.concat([SWEEP, -SWEEP], pd.Index(["a", "b"], name="species"))[:, :, 0, 0]
+    for source in (pair.drop_vars("Pe"), pair.drop_vars("Pe").to_series()):
+        data = load_trajectories(source)
+        check(data, pair.transpose("Da", "time", ...).data)
+        assert data.layout.field_names == ("a", "b")
 
 
 def test_the_well(tmp_path):
@@ -281,6 +309,13 @@ def test_unwritten_chunks_are_missing(tmp_path, fill):
     with h5py.File(hdf5(tmp_path / "a.h5", CLEAN | {"u": None}), "a") as file:
         file.create_dataset("u", U.shape, float, chunks=(1, 5, 4), fillvalue=fill)[:2] = u[:2]
     check(load_trajectories(tmp_path / "a.h5"), [*u[:2], np.full((5, 7), np.nan)])
+
+
+def test_zarr_chunks_that_were_never_written_are_missing(tmp_path):
+    zarr.save_group(tmp_path / "a.zarr", x=X, t=T, parameter=DA)
+    group = zarr.open_group(tmp_path / "a.zarr")
+    group.create_array("u", shape=U.shape, dtype=float, chunks=(1, 5, 7))[:2] = U[:2]
+    check(load_trajectories(tmp_path / "a.zarr"), [*U[:2], np.full((5, 7), np.nan)])
 
 
 def test_links_are_followed_and_an_absent_file_is_named(tmp_path):

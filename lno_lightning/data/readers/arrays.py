@@ -1,7 +1,7 @@
 """Labelled arrays that are read on demand, with the CF conventions applied.
 
 A variable's `encoding` holds our marks: a `role` that the format states, a `defect` that says why
-it cannot be used, and whether it is a mere `attribute`.
+it cannot be used, and whether it is a mere `attribute`, or `sparse`: some chunks are not stored.
 """
 
 import re
@@ -73,6 +73,12 @@ def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[tuple], Any]) -> An
 def relabelled(old: xr.Variable, dims: Sequence[str] = (), **marks: Any) -> xr.Variable:
     values = lazy(old.shape, old.dtype, lambda key: old[key].values)
     return variable(values, dims or old.dims, old.attrs, **old.encoding | marks)
+
+
+def as_snapshot(old: xr.Variable, dim: str) -> xr.Variable:
+    """With a first axis of length 1."""
+    values = lazy((1, *old.shape), old.dtype, lambda key: old[key[1:]].values[None][key[0]])
+    return variable(values, [dim, *old.dims] if named(old) else (), old.attrs, **old.encoding)
 
 
 def named(array: xr.Variable) -> bool:

@@ -57,11 +57,12 @@ def infer_order(
         found = [o for o in found if {"time", *needed} <= set(o) and _fits(o, shape, sizes)]
         return [order for order in found if length(order, "field") <= MOST_FIELDS]
 
-    options = orders(grid or ("x",))
+    space = grid if "x" in grid else ("x", *grid)  # the file may lack its coordinates
+    options = orders(space)
     heads = [("trajectory", "time"), ("trajectory", "time", "field"), ("time",)]
     if several and len(shape) > 1 and shape[0] > shape[1]:
         heads.insert(0, ("time", "field"))
-    for axes in ((*head, *(grid or "x")) for head in heads):
+    for axes in ((*head, *space) for head in heads):
         if len(axes) == len(shape) and _fits(axes, shape, sizes):
             agrees = all(axes[i] == axis for i, axis in known.items())
             documented = axes[0] == "trajectory" and "x" in sizes
@@ -69,7 +70,9 @@ def infer_order(
                 same = tuple(a if i in free or i in known else "" for i, a in enumerate(axes))
                 return [axes, *(option for option in options if option != same)]
 
-    options = options or orders(grid) or orders(grid, *["parameter"] * ("trajectory" in sizes))
+    options = options or orders(grid)
+    if not options and "trajectory" in sizes:  # a sweep, with several runs at each value
+        options = [o for o in orders(grid, "parameter") if {*o[:2]} == {"parameter", "trajectory"}]
     if several:  # A short axis is then the fields, even beside as many values of the parameter.
         options = [axes for axes in options if not 0 < length(axes, "trajectory") <= MOST_FIELDS]
     if options and not differ(options):
@@ -88,17 +91,20 @@ def with_sweep(
 ) -> dict[int, str]:
     """Roles for dimensions of unknown names, beside known time and space. `labels` run along them.
 
-    One with values of its own is a parameter. One that is only counted holds initial conditions,
-    unless it stands where the documented order has the fields.
+    One with values of its own is a parameter. Beside it, one that is only counted holds the initial
+    conditions.
     """
     dims, lengths, known = list(sizes), list(sizes.values()), dict(known)
     time = next(i for i, axis in known.items() if axis == "time")
     space = [axis for axis in SPACE if axis in known.values()]
     starts = any(role_of(dim, label=True) == "trajectory" for dim in dims)
     unknown = [i for i, length in enumerate(lengths) if i not in known and length > 1]
-    words = [i for i in unknown if dims[i] in labels and labels[dims[i]].dtype.kind not in "fiu"]
-    for i in (i for i in unknown if dims[i] in labels and i not in words):
-        if not counts(labels[dims[i]]):
+    numbers = {
+        i: v for i in unknown if (v := labels.get(dims[i], np.array(""))).dtype.kind in "fiu"
+    }
+    for i, values in numbers.items():
+        from_one = values.min() == 1 and len(numbers) < len(unknown)  # the other holds the starts
+        if values.dtype.kind == "f" or not counts(values) or from_one:
             require(
                 i < time or (space and len(dims) > len(space) + 2),
                 f"The dimension {dims[i]} may be space or a parameter. Set `System.variables."
@@ -107,9 +113,10 @@ def with_sweep(
             known[i] = "trajectory"
     for i in (i for i in unknown if i not in known and (space or i < len(dims) - 1)):
         many, swept = lengths[i] > MOST_FIELDS, "trajectory" in known.values() and not starts
-        if (many and i < time) or (swept and (many or (i < time and i not in words))):
+        counted = i in numbers or (i < time and dims[i] not in labels)
+        if (many and i < time) or (swept and (many or counted)):
             known[i], starts = "trajectory", True
-        elif swept and i not in words:
+        elif swept:
             a, b = (
                 written(tuple((known | {i: role}).get(j, "") for j in range(len(dims))))
                 for role in ("trajectory", "field")

@@ -24,7 +24,7 @@ LABELS = {
     "trajectory": "trajectory trajectories traj trajectoryid trajid run runs runid id sample "
     "samples sampleid member ensemble realization realisation case simulation sim batch | ic ics "
     "icid init initial initialcondition initialconditions initialstate "
-    "seed seeds rep repeat replica replicate trial",
+    "seed seeds rep repeat replica replicate trial draw shot instance experiment",
     "time": "step steps frame frames snapshot | iteration iter",
     "field": "fields component components species channel channels variable | variables var comp",
 }

@@ -10,7 +10,7 @@ import xarray as xr
 
 from lno_lightning.data.readers import axes as orders
 from lno_lightning.data.readers.arrays import defect, named, rank, relabelled, text, title, variable
-from lno_lightning.data.readers.names import SPACE, Naming, listed, plain, role_of
+from lno_lightning.data.readers.names import SPACE, Naming, leaf, listed, plain, role_of
 from lno_lightning.data.readers.parameters import Candidate, Claim, counts, is_bookkeeping
 from lno_lightning.data.readers.roles import Roles
 from lno_lightning.support.errors import require
@@ -33,6 +33,7 @@ class Record(Roles):
     ) -> None:
         super().__init__(variables, naming)
         self.budget, self.known, state = budget, self._named_axes(), self.state
+        self.labels = {leaf(n): n for n, v in self.variables.items() if v.dims == (leaf(n),)}
         self.grid = dict(self._coordinates())
         self.mesh = self._is_mesh()
         sizes = {role: len(axis) for role, axis in self.grid.items()}
@@ -40,12 +41,14 @@ class Record(Roles):
             sizes = {"x": max(sizes.values())}
             self.known = {i: "x" if axis in SPACE else axis for i, axis in self.known.items()}
         self.times = self._times(sizes)
+        if self.mesh and state.shape == (sizes["x"], len(self.grid), sizes.get("time")):
+            self.known.setdefault(1, "field")  # a vector at each node
         self._count_runs(sizes, place, count)
         if axes:
             self.orders = [orders.given_order(state.shape, axes, sizes)]
         else:
             if named(state) and {"time", *sizes} <= {*self.known.values()}:
-                labels = {d: self.values(d) for d in map(str, state.dims) if d in self.variables}
+                labels = {dim: self.values(name) for dim, name in self.labels.items()}
                 self.known = orders.with_sweep(state.sizes, self.known, labels)
             self.orders = orders.infer_order(state.shape, sizes, self.known, count > 1)
         self.axes = dict(zip(map(str, state.dims), self.orders[0], strict=True))
@@ -72,7 +75,17 @@ class Record(Roles):
             block = array.isel(key).load().transpose(*self.sizes, ..., *self.space).values
             *runs, length = block.shape[: len(self.sizes)]
             parts.append(block.reshape(math.prod(runs), length, -1, math.prod(self.shape)))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, 2)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, 2)
+        if "sparse" in self.state.encoding and (blank := ~values.any((2, 3), keepdims=True)).any():
+            return np.where(blank, np.nan, values)  # zeros there stand for what was never written
+        return values
+
+    def follow(self, first: "Record", step: float | None) -> None:
+        """Take the fields in the first record's order, and any `step` for want of times."""
+        if sorted(self.fields) == sorted(first.fields):
+            self.fields, self.arrays = first.fields, list(map(self._aligned, first.fields))
+        if self.times is None and step is not None:
+            self.times = variable(step * np.arange(self.length))
 
     def titles(self) -> Iterator[tuple[str, str]]:
         """The name and unit of each field, a component at a time."""
@@ -81,15 +94,20 @@ class Record(Roles):
             dims = [str(dim) for dim in array.dims if dim not in (*self.sizes, *self.space)]
             count = math.prod(array.sizes[dim] for dim in dims)
             names = [shown + f"_{i}" * (count > 1) for i in range(count)]
-            if len(dims) == 1 and dims[0] in self.variables and defect(self.variables[dims[0]]):
+            if (
+                len(dims) == 1
+                and dims[0] in self.labels
+                and defect(self.variables[self.labels[dims[0]]])
+            ):
                 prefix = f"{shown}_" * (len(self.fields) > 1)
-                names = [prefix + text(word) for word in self.values(dims[0])]
+                names = [prefix + text(word) for word in self.values(self.labels[dims[0]])]
             yield from ((name, unit) for name in array.encoding.get("names", names))
 
     def per_run(self, array: xr.Variable, timed: bool = False) -> np.ndarray:
         """As (trajectory, time or 1, column), whether its axes are known by name or by length."""
         *_, time = self.sizes
         swept = {dim: self.sizes[dim] for dim in self._dims("parameter")}
+        swept = {dim: size for dim, size in swept.items() if size in array.shape}
         if not timed and swept and not named(array) and array.size == math.prod(swept.values()):
             array = xr.Variable(list(swept), array.values.reshape([*swept.values()]))
         elif not (named(array) and named(self.state)):
@@ -121,9 +139,8 @@ class Record(Roles):
                 values = values[:, :1]
             columns = np.moveaxis(values[..., :1] if not np.ptp(values, 2).any() else values, 2, 0)
             claim = Claim.NAMED if name in chosen else Claim.NONE
-            if "role" in array.encoding or (
-                name in runs and (name in chosen or not counts(values))
-            ):
+            valued = name in chosen or array.dtype.kind == "f" or not counts(values)
+            if "role" in array.encoding or (leaf(name) in runs and valued):
                 claim = Claim.SWEPT
             if name in chosen and (given or plain(name) == "parameter" or len(columns) > 1):
                 claim = Claim.GIVEN
@@ -199,6 +216,12 @@ class Record(Roles):
                 sizes["trajectory"] = 1
             elif length > 1 and not drifts and not (named(array) and named(self.state)):
                 sizes["trajectory"] = length
+                if (
+                    len({self.variables[other].size for other in self.roles["parameter"]} - {1}) > 1
+                    and length in self.state.shape
+                ):
+                    del sizes["trajectory"]  # each spans an axis of its own
+                    self.known[self.state.shape.index(length)] = "parameter"
 
     def _aligned(self, name: str) -> xr.Variable:
         """A field under the state's dimension names. Any more that it has are its components."""

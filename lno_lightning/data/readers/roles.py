@@ -4,7 +4,7 @@ from collections import ChainMap
 
 import xarray as xr
 
-from lno_lightning.data.readers.arrays import defect, named, rank, text
+from lno_lightning.data.readers.arrays import as_snapshot, defect, named, rank, text
 from lno_lightning.data.readers.names import SPACE, Naming, listed, only, plain, role_of
 from lno_lightning.data.readers.parameters import is_bookkeeping
 from lno_lightning.support.errors import InputError
@@ -21,6 +21,7 @@ class Roles:
             if not array.encoding.get("attribute") or array.dtype.kind in "fiub"
         }
         self.fields = self._fields()
+        self._add_time()
         self.state = min((self.variables[name] for name in self.fields), key=lambda v: v.ndim)
         self.roles = {role: self._find(role) for role in (*SPACE, "t", "dt", "parameter")}
         self.unused = dict(self.variables)
@@ -54,7 +55,7 @@ class Roles:
     def _unnamed(self, usable: list[str]) -> list[str]:
         """The only large array; the largest with named dimensions; or series beside the times."""
         variables = self.variables
-        large = [name for name in usable if rank(variables[name]) > 1]
+        large = [name for name in usable if _is_large(variables[name])]
         lengths = [variables[name].size for name in self.naming.find("t", variables)]
         series = [n for n in usable if variables[n].size in lengths and not is_bookkeeping(n)]
         found = [n for n in large or series if role_of(n) in (None, *SPACE)] or large
@@ -70,6 +71,17 @@ class Roles:
             "Name it with `System.variables.u`, or give a list of names, one a field."
         )
 
+    def _add_time(self) -> None:
+        """A lone snapshot, beside its time as a scalar, gets an axis for it."""
+        variables = self.variables
+        grid = [name for name in variables if role_of(name) in SPACE and name not in self.fields]
+        times = [name for name in self.naming.find("t", variables) if name != "T"]
+        lone = grid and all(rank(variables[name]) <= len(grid) for name in self.fields)
+        if lone and len(times) == 1 and not variables[times[0]].ndim and "dt" not in variables:
+            for name in (*self.fields, *times):
+                variables[name] = as_snapshot(variables[name], "time")
+            variables[times[0]].encoding["role"] = "t"
+
     def _find(self, role: str) -> list[str]:
         free = {name: array for name, array in self.variables.items() if name not in self.fields}
         if role in self.naming.given:
@@ -81,6 +93,10 @@ class Roles:
             return only(role, self._nearest(marked) or found)
         found = [name for name in found if name not in marked]
         several = all(named(free[name]) or free[name].size == 1 for name in found)
+        sizes = [free[name].size for name in found]  # or each spans an axis of its own
+        several |= len({*sizes}) == len(sizes) and all(
+            self.state.shape.count(n) == 1 for n in sizes
+        )
         return marked + (found if several else only(role, found))
 
     def _suits(self, role: str, name: str, array: xr.Variable) -> bool:
@@ -90,9 +106,14 @@ class Roles:
         if role == "parameter":
             return name == role or array.shape != self.state.shape
         along = bool(array.ndim) and named(array) and {*array.dims} <= {*self.state.dims}
-        if role == "z" and not along:
-            matched = {*array.shape} & {*self.state.shape[1:]} - {1}
-            return bool(matched) and "x" in map(role_of, self.variables)
+        if role in ("y", "z") and along:
+            return not any(role_of(str(d)) == "t" or role_of(str(d), True) for d in array.dims)
+        if role == "z":  # it is like y, or has the length of an axis that nothing else explains
+            shapes = {role_of(n): _long(v) for n, v in self.variables.items() if rank(v)}
+            own, axes = _long(array), self.state.shape[0 if "t" in shapes else 2 :]
+            taken = [n for r in ("x", "y", "t", "parameter") for n in shapes.get(r, ())]
+            spare = len(own) == 1 and axes.count(*own) > taken.count(*own)
+            return "x" in shapes and (spare or own == shapes["x"] == shapes.get("y"))
         single = role == "dt" or name == "x" or (role == "t" and along)
         return array.size > 1 or single or bool(defect(array, role))
 
@@ -103,3 +124,11 @@ class Roles:
             for n in names
         }
         return [name for name in names if distance[name] == min(distance.values())]
+
+
+def _long(array: xr.Variable) -> tuple[int, ...]:
+    return tuple(length for length in array.shape if length > 1)
+
+
+def _is_large(array: xr.Variable) -> bool:
+    return (array.ndim if named(array) else rank(array)) > 1

@@ -83,7 +83,7 @@ def find_records(
 
 def _find_files(path: Path) -> list[Path]:
     """The file, the pattern's matches, or the data nearest the folder's top, in natural order."""
-    if path.is_file() or _is_zarr(path):
+    if path.is_file() or _is_zarr(path) or any(path.glob("*=*/**/*.parquet")):
         return [path]
     with blamed_on(path):
         # The part that exists is literal, whatever brackets it holds.
@@ -119,7 +119,7 @@ def _listing(source: Any, naming: Naming, budget: Budget) -> Listing:
     require(isinstance(source, Path), "Give `System.path`, or an xarray or pandas object.")
     if _is_zarr(source):
         return binary.read_zarr(source, budget)
-    if source.is_dir():
+    if source.is_dir():  # partitioned by a column
         return read_frame(read_parquet(source, budget), naming, budget)
     with source.open("rb") as stream:
         start = stream.read(128)

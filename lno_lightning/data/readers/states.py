@@ -12,7 +12,7 @@ from lno_lightning.data.readers.records import Record, in_order
 from lno_lightning.support.errors import require
 
 _ROUND_OFF = 1e-6  # an imaginary part, against the largest real part
-_FEWEST_POINTS = 4
+_FEWEST_POINTS, _MOST_VARIABLES = 4, 15  # where only the values tell a grid from variables
 _WALLS = "wall|dirichlet|neumann|robin|flux|reflect|open|false|^0$"
 
 
@@ -42,9 +42,8 @@ def settle(reading: Reading, record: Record, guess: bool) -> None:
     layout.update(grid=grid, fields=reading.u.shape[1], boundary=_boundary(reading, record))
     if any(unit or role_of(re.sub(r"_\d+$", "", name)) != "u" for name, unit in titles):
         layout["field_names"], layout["field_units"] = zip(*titles, strict=True)
-    ended = ~u.reshape(len(u), -1).any(1)
-    if (ended[1:] & ~ended[:-1] & ~reading.starts[1:]).any():
-        reading.warnings.append("A run jumps to exactly 0 everywhere. If unwritten, mark it NaN.")
+    if (~u.reshape(len(u), -1).any(1) & ~reading.starts).any():
+        reading.warnings.append("Some snapshots are exactly 0. If they are missing, make them NaN.")
 
 
 def _real(reading: Reading, titles: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -99,10 +98,13 @@ def _unlike_a_field(reading: Reading, record: Record) -> bool:
     """Whether the points are too few for a grid, or neighbours are seen to be unalike."""
     u = reading.u[:: 1 + len(reading.u) // 2000]
     u, points = u[np.isfinite(u).all((1, 2))], u.shape[2]
-    if role_of(record.space[0]) == "x" and "columns" not in record.arrays[0].encoding:
+    stated = role_of(record.space[0]) == "x" and "columns" not in record.arrays[0].encoding
+    if stated or points > _MOST_VARIABLES:
         return False
     seen = len(u) > 1 and (record.length > points or record.runs * record.length > 20 * points)
-    return points < _FEWEST_POINTS or (seen and np.diff(u).var(0).sum() > u.var(0).sum())
+    return points < _FEWEST_POINTS or (
+        seen and np.square(np.diff(u)).mean((0, 2)).sum() > u.var((0, 2)).sum()
+    )
 
 
 def _from_nodes(reading: Reading, nodes: np.ndarray) -> tuple[np.ndarray, ...]:

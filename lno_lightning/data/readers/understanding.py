@@ -46,21 +46,28 @@ def understand(
             with blamed_on(place):
                 records[place] = Record(own, naming, axes, index, len(found), budget)
         with blamed_on(name):
-            _require_alike(records)
-            if stated := _stated_steps(records):
-                step_of(None, np.zeros(0), dt, stated)  # before the state is read
+            stated = _stated_steps(records)
+            step = step_of(None, np.zeros(0), dt, stated)[0] if stated else dt
+            _make_alike(records, step)
         reading = gather(records, budget, most)
         first = next(iter(records.values()))
         with blamed_on(name):
             reading.warnings += dict.fromkeys(w for r in records.values() for w in r.warnings)
             values, chosen = _parameters(reading, records, parameter)
             _as_numbers(reading, first)
-            reading.keep(kept := join_continued(reading, list(records.values()), values))
+            kept = join_continued(reading, list(records.values()), values)
+            if (unknown := np.isnan(values).any(1)).any():  # as for a run that was never written
+                kept &= ~(unknown & np.isnan(reading.u).all((1, 2)))
+            reading.keep(kept)
             settle(reading, first, guess=not axes and not naming.absent("x"))
             parts = _parts(reading, first, values[kept])
             times = f"'{listed(first.roles['t'])}'"
             reading.layout["dt"], even = step_of(reading.t, reading.starts, dt, stated, times)
             parts["times"] = None if even else reading.t
+            if not even:
+                reading.notes.append(
+                    "The times are uneven; each pair is learned with its own step."
+                )
     finally:
         contents.cache_clear()
 
@@ -90,28 +97,41 @@ def _account(
     ignored = [
         name
         for name in (*first.unused, *first.roles["parameter"])
-        if first.variables[name].encoding.get("role", "parameter") == "parameter"
+        if first.variables[name].encoding.get("role") in (None, "parameter", "ignored")
         and name != "periodic"
         and title(name, first.variables[name])[0] not in [p.split("[")[0] for p in parameters]
     ]
     yield f"Ignored: {listed(ignored, 30) or 'nothing'}."
 
 
-def _require_alike(records: dict[str, Record]) -> None:
+def _make_alike(records: dict[str, Record], step: float | None) -> None:
     def same(a: np.ndarray, b: np.ndarray) -> bool:
         return np.allclose(a, b, 1e-6, 1e-6 * float(np.ptp(b)), equal_nan=True)
 
     def kind(record: Record) -> dict[str, Any]:
-        units = [title(name, record.variables[name])[1] for name in record.roles["t"]]
+        titles = list(record.titles())
+        several = len(record.fields) > 1 or "names" in record.state.encoding
+        clock = [title(name, record.variables[name])[1] for name in record.roles["t"]]
         return {
             "grid": (record.shape, list(record.grid)),
-            "fields": record.width,
-            "times": [u.split(" since")[0] for u in units],
+            "fields": [name.lower() if several else "u" for name, _ in titles],
+            "times": [
+                record.times is not None and record.times.dtype.kind in kinds
+                for kinds in ("fiu", "mMO")
+            ],
+            "units": "".join(unit for _, unit in titles),
+            "unit of time": "".join(clock).split(" since")[0],
         }
 
     (origin, first), *_ = records.items()
+    timed = any(record.times is not None for record in records.values())
+    for record in records.values():
+        record.follow(first, step if timed else None)
+    wanted = kind(first)
     for place, record in records.items():
-        unlike = [what for what, value in kind(record).items() if value != kind(first)[what]]
+        unlike = [
+            k for k, value in kind(record).items() if wanted[k] and value not in ("", wanted[k])
+        ]
         if not unlike and not all(map(same, record.grid.values(), first.grid.values())):
             unlike = ["grid"]
         require(

@@ -22,6 +22,7 @@ from lno_lightning.support.memory import Budget
 _SMALL = 256  # values; such arrays stay in memory while other files are read
 _COMPRESSED = 15  # MATLAB's tag for a compressed variable
 _BYTES_A_CELL = 400
+_UNDECODED: dict[str, Any] = dict.fromkeys(["mask_and_scale", "decode_times"], False)
 
 
 def read_npy(path: Path, budget: Budget) -> Listing:
@@ -138,7 +139,7 @@ def read_netcdf3(path: Path, budget: Budget) -> Listing:
     try:
         if not large:
             netcdf_file(path, mmap=True).close()
-        data = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+        data = xr.open_dataset(path, engine="netcdf4", cache=False, **_UNDECODED)
     except (ValueError, TypeError, IndexError) as error:
         raise EOFError(error) from error
     with data:
@@ -164,4 +165,5 @@ def read_zarr(path: Path, budget: Budget) -> Listing:
                 attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")
             dims = getattr(node.metadata, "dimension_names", ()) or attrs.get("_ARRAY_DIMENSIONS")
             values = lazy(node.shape, node.dtype, node.__getitem__)
-            yield name, decoded(variable(values, dims or (), attrs), node.fill_value)
+            sparse = node.nchunks_initialized < node.nchunks
+            yield name, decoded(variable(values, dims or (), attrs, sparse=sparse), node.fill_value)

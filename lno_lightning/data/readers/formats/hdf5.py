@@ -12,7 +12,6 @@ import numpy as np
 
 from lno_lightning.data.readers.arrays import Listing, attributes, decoded, lazy, text, variable
 from lno_lightning.data.readers.names import leaf
-from lno_lightning.support.errors import require
 from lno_lightning.support.memory import Budget
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
@@ -53,7 +52,9 @@ def read_hdf5(path: Path, budget: Budget) -> Listing:
             dtype = complex if node.dtype.names == ("real", "imag") else node.dtype
             shape = node.shape[::-1] if matlab else node.shape  # MATLAB reverses the axes
             values = lazy(shape, dtype, partial(_read, path, address, matlab))
-            array = variable(values, dims, attrs, axes=axes, defect=_defect(node))
+            array = variable(
+                values, dims, attrs, axes=axes, defect=_defect(node), sparse=_is_sparse(node)
+            )
             yield name, decoded(array, node.fillvalue if node.dtype.kind in "fiu" else None)
 
     with h5py.File(path, "r") as file, path.open("rb") as stream:
@@ -87,21 +88,22 @@ def _read(path: Path, address: str, matlab: bool, key: tuple) -> np.ndarray:
         values = np.asarray(node[key])
         if values.dtype.names == ("real", "imag"):
             values = values["real"] + 1j * values["imag"]
-        if values.dtype.kind in "fiuc" and not node.is_virtual and not node.external:
-            require(node.id.get_storage_size(), f"No value of {address[1:]} was ever written.")
-            values = _written(node, key, values) if node.chunks else values
+        if values.dtype.kind in "fiuc" and (values == node.fillvalue).any() and _is_sparse(node):
+            values = np.where(_written(node, key).reshape(values.shape), values, np.nan)
     return values.T if matlab else values
 
 
-def _written(node: h5py.Dataset, key: tuple, values: np.ndarray) -> np.ndarray:
-    """With NaN for the chunks that were never written."""
-    sizes = np.array(node.chunks)
-    counts = -(-np.array(node.shape) // sizes)
-    if not (values == node.fillvalue).any() or node.id.get_num_chunks() == math.prod(counts):
-        return values
-    written = np.zeros(counts, bool)
-    node.id.chunk_iter(lambda c: written.__setitem__(tuple(c.chunk_offset // sizes), True))
-    cells = [
-        np.atleast_1d(np.arange(n)[k]) // c for n, k, c in zip(node.shape, key, sizes, strict=True)
-    ]
-    return np.where(written[np.ix_(*cells)].reshape(values.shape), values, np.nan)
+def _is_sparse(node: h5py.Dataset) -> bool:
+    if node.chunks is None:
+        return not (node.is_virtual or node.external or node.id.get_storage_size())
+    return bool(node.id.get_num_chunks() < math.prod(-(-np.array(node.shape) // node.chunks)))
+
+
+def _written(node: h5py.Dataset, key: tuple) -> np.ndarray:
+    """Whether each cell lies in a chunk that was ever written."""
+    sizes = np.array(node.chunks or node.shape, int)
+    written = np.zeros(-(-np.array(node.shape, int) // sizes), bool)
+    if node.chunks:
+        node.id.chunk_iter(lambda c: written.__setitem__(tuple(c.chunk_offset // sizes), True))
+    cells = zip(node.shape, key, sizes, strict=True)
+    return written[np.ix_(*(np.atleast_1d(np.arange(n)[k]) // size for n, k, size in cells))]

@@ -38,9 +38,11 @@ def read_frame(frame: pd.DataFrame, naming: Naming, budget: Budget) -> Listing:
     if "time" in table.index:
         lengths = table.lengths(bool(stated.get("_unfinished")))
         yield "#lengths", variable(lengths, ["trajectory"], role="lengths")
-    for name in table.numeric:
-        if name not in table.points and (name in table.clock or not role_of(name, label=True)):
+    for name in table.frame.columns.difference(table.points, sort=False):
+        if name in table.clock or (name in table.numeric and not role_of(name, label=True)):
             yield name, table.column(name)
+        elif name not in table.keys:
+            yield name, variable(0, role="ignored")
     if table.points:
         heads, names, across = table.heads, table.points, "time" if table.space else "x"
         values = table.frame[names].to_numpy(float).reshape(len(table.frame), -1, len(heads))
@@ -60,25 +62,11 @@ class _Table:
         self.numeric = [
             n for n in frame if frame[n].dtype.kind in "fiubcmM" and n not in self.labels
         ]
-        counters = [
-            n for n in self.numeric if role_of(n, label=True) == "time" or role_of(n) == "t"
-        ]
+        counters = [n for n in self.numeric if role_of(n, True) == "time" or role_of(n) == "t"]
         self.clock = clock = only("t", self._named("t")) or counters[:1]
         self.parameters = self._named("parameter")
-        space = [name for role in SPACE for name in only(role, self._named(role))]
-        space = space[:1] + [name for name in space[1:] if frame[name].nunique() > 1]
-        repeats = clock and frame.duplicated(self.labels + clock).any()
-        long = repeats and space and not any(map(is_number, frame))
-        self.heads: np.ndarray
-        self.points, self.heads = ([], np.zeros(0)) if long else _wide(frame, self.numeric)
-        if self.points:
-            space = [] if clock else space[:1]
-        elif space and not set(naming.given) & set(SPACE):
-            # Coordinates recur. An x that does not is a variable, as in the Lorenz system.
-            recurs = 3 * len(frame[space].drop_duplicates()) <= 2 * len(frame)
-            once = clock and frame[clock[0]].nunique() == 1
-            space = space if once or (recurs and (repeats or not clock)) else []
-        self.space = space
+        self.space, self.points, self.heads = self._find_space()
+        space = self.space
         require(
             clock or self.points or not (space or any(map(self._even, self.numeric))),
             f"The columns are {listed(frame)}. Name that of the time with `System.variables.t`.",
@@ -157,6 +145,30 @@ class _Table:
         given = set(map(plain, self.naming.given.get(role, ())))
         return self.naming.find(role, self.numeric) if given <= {*map(plain, self.numeric)} else []
 
+    def _find_space(self) -> tuple[list[str], list[str], np.ndarray]:
+        """The columns of coordinates; and those that are each a point, with the grid they give."""
+        frame, clock = self.frame, self.clock
+        single = clock and _count(frame, clock) == 1
+
+        def recurs(names: list[str]) -> bool:  # coordinates do, unlike the Lorenz system's x
+            return bool(single) or _count(frame, names) < 0.9 * len(frame)
+
+        space = [name for role in SPACE for name in only(role, self._named(role))]
+        space = space[:1] + [n for n in space[1:] if _count(frame, [n]) > 1 and recurs([n])]
+        if [*map(role_of, space)] == ["x", "z"] and _count(frame, space) == _count(
+            frame, space[:1]
+        ):
+            space = space[:1]  # a height along the line
+        swept = [name for name in self.parameters if plain(name) != "p"]  # or a pressure
+        repeats = clock and frame.duplicated(self.labels + swept + clock).any()
+        if not (repeats and space) or any(map(is_number, frame)):
+            points, heads = _wide(frame, self.numeric)
+            if points:
+                return [] if clock else space[:1], points, heads
+        given = set(self.naming.given) & set(SPACE)
+        spatial = space and (given or ((repeats or not clock) and recurs(space)))
+        return space if spatial else [], [], np.zeros(0)
+
     def _even(self, name: str, keys: Sequence[str] = ()) -> bool:
         """Whether the column changes by equal steps within each run."""
         runs = _numbered(self.frame, [*keys] or self.labels, sort=False)
@@ -218,7 +230,7 @@ class _Table:
 
 
 def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
-    """With the index among the columns, a name for each, and no column that counts the rows."""
+    """With the index among the columns, a name for each and one for each field."""
     if frame.index.names != ["#line"]:
         frame = frame.reset_index(names=[name or "" for name in frame.index.names])
         frame.index += 1
@@ -235,6 +247,13 @@ def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
     frame.attrs = {}
     for name in frame.select_dtypes("datetimetz"):
         frame[name] = frame[name].dt.tz_convert(None)
+    kinds = [n for n in names if role_of(n, label=True) == "field" and frame[n].nunique() > 1]
+    values = [n for n in names if role_of(n) in (None, "u") and not role_of(n, label=True)][-1:]
+    keys = [name for name in names if name not in kinds + values]
+    if len(kinds) == len(values) == 1 and not frame.duplicated(keys + kinds).any():
+        frame = frame.pivot(index=keys, columns=kinds[0], values=values[0])  # a row a field
+        frame.columns = [n if isinstance(n, str) else f"{values[0]}_{n:g}" for n in frame]
+        return _tidied(frame)
     return frame
 
 
@@ -260,3 +279,7 @@ def _wide(frame: pd.DataFrame, numeric: list[str]) -> tuple[list[str], np.ndarra
 def _numbered(frame: pd.DataFrame, names: list[str], sort: bool) -> np.ndarray:
     groups = frame.groupby(names or np.zeros(len(frame)), sort=sort, observed=True, dropna=False)
     return groups.ngroup().to_numpy()
+
+
+def _count(frame: pd.DataFrame, names: list[str]) -> int:
+    return len(frame[names].drop_duplicates())

@@ -51,9 +51,14 @@ _NARROW = 6  # with no header, so few columns are no grid
 def read_parquet(path: Path, budget: Budget) -> pd.DataFrame:
     import pyarrow.parquet
 
-    header = pyarrow.parquet.read_metadata(path)
-    budget.check(_BYTES_A_CELL * header.num_rows * header.num_columns)
-    return pd.read_parquet(path)
+    for part in path.rglob("*.parquet") if path.is_dir() else [path]:
+        header = pyarrow.parquet.read_metadata(part)
+        budget.spend(_BYTES_A_CELL * header.num_rows * header.num_columns)
+    frame = pd.read_parquet(path)
+    for name in frame.select_dtypes("category"):  # a partition's value is stored as text
+        with suppress(ValueError):
+            frame[name] = frame[name].astype(float)
+    return frame
 
 
 def read_text(path: Path, naming: Naming, budget: Budget) -> pd.DataFrame:
@@ -61,7 +66,8 @@ def read_text(path: Path, naming: Naming, budget: Budget) -> pd.DataFrame:
     text = _decode(_unpacked(path, budget))
     if header := re.search(r"^%(.* @ .*t=.*)", text, re.MULTILINE):
         return _comsol(text, header[1])
-    reader = csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True)
+    delimiter = _delimiter(text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     numbered = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
     rows = {line: row for line, row in numbered if any(row)}
     body = [n for n, row in rows.items() if not row[0].startswith(("#", "%"))]
@@ -72,6 +78,10 @@ def read_text(path: Path, naming: Naming, budget: Budget) -> pd.DataFrame:
     names = [] if top is None else list(rows[top])
     if names and names[0].startswith(("#", "%")):
         names[:1] = [name] if (name := names[0].lstrip("#% ")) or len(names) <= width else []
+    if len(names) > width and delimiter == " ":  # names that hold spaces, as in "t (s)"
+        line = text.split("\n")[(top or 0) - 1].strip("#% ")
+        splits = (re.split(gap, line) for gap in (r" +(?![ (\[])", r"  +"))
+        names = next((split for split in splits if len(split) == width), names)
     body = [n for n in body if n != top and rows[n] != names]  # joined files repeat it
     require(body, "The file holds no rows of numbers; check `System.path`.")
 
@@ -227,7 +237,7 @@ def _decode(raw: bytes) -> str:
     # A legacy code page changes only letters in names, never digits.
     text = raw.decode(encoding or "utf-8", errors="replace")
     text = re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").replace("\u2212", "-"))
-    text = text.removesuffix("\x1a")
+    text = re.sub(r"D(?<=\dD)(?=[-+]\d)", "E", text.removesuffix("\x1a"))  # Fortran's exponent
     require("\0" not in text, "The file is of no format that is read; check `System.path`.")
     return text
 

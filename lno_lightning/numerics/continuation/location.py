@@ -15,6 +15,7 @@ from lno_lightning.support.errors import ConvergenceError
 
 Test = Callable[[Point], float]
 ACCURACY = 1e-9  # of a zero, as a share of the step that brackets it
+NOISE = 1e-5  # of arclength: a secant this short may be all rounding, and is the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,18 +93,18 @@ def relocate(problem: Extended, zero: Zero) -> Tensor | None:
     origin, slope = zero.point, zero.slope
     z, arclength, last = origin.z, 0.0, None
     with suppress(ConvergenceError, ZeroDivisionError):
-        for _ in range(8):
+        for attempt in range(8):
             root = problem.correct(z, origin.tangent)
             if not (root.converged and float((root.value - origin.z).norm()) <= REACH):
                 return None
             point = problem.examine(root.value, origin.tangent, origin.spectrum.hint)
             value = zero.test(point)
-            if last is not None and abs(arclength - last[0]) > 1e-6:  # else noise sets the slope
+            if last is not None and abs(arclength - last[0]) > 10 * NOISE:
                 slope = (value - last[1]) / (arclength - last[0])
             if not abs(step := -value / slope) <= REACH:
                 return None
             z = point.z + step * point.tangent
-            if abs(step) <= 1e-7 + 0.03 * abs(arclength):
+            if abs(step) <= NOISE * 2**attempt + 0.03 * abs(arclength):
                 return z
             last, arclength = (arclength, value), arclength + step
     return None

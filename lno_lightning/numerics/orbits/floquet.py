@@ -25,6 +25,9 @@ from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.support.errors import require
 
 FIRST_AMPLITUDE = 0.01  # of the orbit next to a Hopf point, in scaled units
+# How far the interpolation between steps may move a trusted orbit: with error bars, and without.
+BLUR, EXACT_BLUR = 1e-2, 1e-3
+COARSE = "the time step is too coarse for it"
 SMALL = 16  # unknowns
 
 
@@ -92,6 +95,9 @@ def describe(
     states = dynamics.stepper.observe(torch.stack([linear.path[i] for i in rows], 1).flatten(0, 1))
     offsets = np.arange(shooting.segments)[:, None] * shooting.steps(x)
     doubt, periods = None if dynamics.members or dynamics.exact else NO_ESTIMATE, []
+    blur = linear.solve(shooting.refined().residual(x) - shooting.residual(x))
+    if not float(blur.norm()) <= (EXACT_BLUR if dynamics.exact else BLUR):
+        doubt = doubt or COARSE
     if not is_clear(linear):
         doubt = doubt or STABILITY
     for stepper in dynamics.members:
@@ -116,7 +122,9 @@ def describe(
         dynamics.reported(states),
         multipliers[leading_order(multipliers)],
         unstable,
-        dynamics.error_ratio * float(scatter(periods)) if periods else None,
+        math.hypot(dynamics.error_ratio * scatter(periods), shooting.period(x) * float(blur[-2]))
+        if periods
+        else None,
         dynamics.doubt or doubt,
         dynamics.labels,
     )

@@ -6,9 +6,11 @@ shot would, and each amplifies errors less.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
+import numpy as np
 import torch
+from numpy.polynomial import polynomial
 from torch import Tensor
 
 from lno_lightning.numerics.problem import Problem, Spectrum
@@ -22,7 +24,7 @@ from lno_lightning.numerics.solvers.gmres import gmres
 from lno_lightning.numerics.solvers.krylov import gaussian, identity
 from lno_lightning.numerics.solvers.newton import Root, kept, newton
 from lno_lightning.numerics.steppers.base import Tangent
-from lno_lightning.numerics.steppers.dense_output import NODES, combine, stencil
+from lno_lightning.numerics.steppers.dense_output import NODES, combine
 from lno_lightning.support.errors import ConvergenceError
 
 DENSE = 100  # up to this size, all tangents travel in one batch and the solve is direct
@@ -32,14 +34,31 @@ ROWS = 2048  # directions times states in one call, where many steps are differe
 class Shooting:
     """`phase` is the normal of the hyperplane that pins the orbit's shift in time."""
 
-    def __init__(self, problem: Problem, segments: int, phase: Tensor, longest: float) -> None:
+    def __init__(
+        self, problem: Problem, segments: int, phase: Tensor, longest: float, nodes: int = NODES
+    ) -> None:
         self.problem, self.segments, self.phase = problem, segments, phase
+        self.nodes = nodes  # steps under the polynomial that gives a segment's end
         self.longest = longest  # a wild Newton step must not ask for an endless run
         self.unit = problem.unit * math.sqrt(segments)
         self._last: tuple[Tensor, list[Tensor]] | None = None
 
     def on(self, problem: Problem) -> "Shooting":
-        return Shooting(problem, self.segments, self.phase, self.longest)
+        return Shooting(problem, self.segments, self.phase, self.longest, self.nodes)
+
+    def refined(self) -> "Shooting":
+        """With one more node. How far that moves an orbit is the error of the interpolation."""
+        other = Shooting(self.problem, self.segments, self.phase, self.longest, self.nodes + 1)
+        other._last = self._last
+        return other
+
+    def stencil(self, x: Tensor) -> tuple[int, list[float], list[float]]:
+        """The length of the path, and the weights on its last steps of the end and its slope."""
+        steps = self.steps(x)
+        first = max(math.floor(steps) + NODES // 2 + 1 - self.nodes, 0)
+        at, (values, slopes) = steps - first - self.nodes // 2, _lagrange(self.nodes)
+        powers = at ** np.arange(self.nodes)
+        return first + self.nodes, (powers @ values).tolist(), (powers[:-1] @ slopes).tolist()
 
     def pack(self, starts: Tensor, period: float, parameter: float) -> Tensor:
         last = [math.log(period), parameter / self.problem.parameter_scale]
@@ -69,13 +88,13 @@ class Shooting:
 
     def path(self, x: Tensor) -> list[Tensor]:
         """The batch of segments at every step, a little beyond their ends."""
+        state, parameter = self.unpack(x)
         if self._last is None or self._last[0] is not x:  # a residual and its derivative share it
-            state, parameter = self.unpack(x)
-            path = [state]
-            for _ in range(stencil(self.steps(x))[0] + NODES - 1):
-                path.append(self.problem.stepper(path[-1], parameter))
-            self._last = x, path
-        return self._last[1]
+            self._last = x, [state]
+        path, length = self._last[1], self.stencil(x)[0]
+        while len(path) < length:
+            path.append(self.problem.stepper(path[-1], parameter))
+        return path[:length]
 
     def flat(self, states: Tensor, leading: int = 0) -> Tensor:
         return (states.reshape(*states.shape[: leading + 1], -1) / self.unit).flatten(leading)
@@ -83,7 +102,7 @@ class Shooting:
     def residual(self, x: Tensor) -> Tensor:
         if not self.period(x) <= self.longest:
             return x.new_full((len(x) - 2,), math.inf)
-        ends = combine(stencil(self.steps(x))[1], self.path(x)[-NODES:])
+        ends = combine(self.stencil(x)[1], self.path(x)[-self.nodes :])
         return x[:-2] - self.flat(ends.roll(1, 0))
 
     def correct(
@@ -102,11 +121,18 @@ class Shooting:
         )
 
 
-def shooting_near(problem: Problem, starts: Tensor, period: float) -> Shooting:
+@lru_cache
+def _lagrange(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of each node's polynomial, about the middle one, and of its derivative."""
+    basis = np.linalg.inv(polynomial.polyvander(np.arange(nodes) - nodes // 2, nodes - 1))
+    return basis, polynomial.polyder(basis)
+
+
+def shooting_near(problem: Problem, starts: Tensor, period: float, nodes: int = NODES) -> Shooting:
     """A system whose phase condition is that the orbit does not slide along `starts`."""
     slide = starts.roll(-1, 0) - starts.roll(1, 0)
     phase = torch.nn.functional.pad((slide.flatten(1) / problem.unit).flatten(), (0, 2))
-    return Shooting(problem, len(starts), phase / phase.norm(), 4 * period)
+    return Shooting(problem, len(starts), phase / phase.norm(), 4 * period, nodes)
 
 
 class Linearization:
@@ -116,8 +142,8 @@ class Linearization:
         self.shooting, self.x, self.size = shooting, x, shooting.problem.size
         self.rows = torch.stack([shooting.phase, normal])
         self.path, self.parameter = shooting.path(x), shooting.unpack(x)[1]
-        _, self.weights, slopes = stencil(shooting.steps(x))
-        speed = shooting.steps(x) * combine(slopes, self.path[-NODES:])
+        _, self.weights, slopes = shooting.stencil(x)
+        speed = shooting.steps(x) * combine(slopes, self.path[-shooting.nodes :])
         self.by_period = shooting.flat(speed.roll(1, 0))
         self.dense = self.size <= min(DENSE, shooting.problem.solver.dense_limit)
 
@@ -128,7 +154,7 @@ class Linearization:
     def _carry(self, links: list[Tangent], d_state: Tensor, d_parameter: Tensor) -> Tensor:
         window = [d_state]
         for link in links:
-            window = [*window[1 - NODES :], link(window[-1], d_parameter)]
+            window = [*window[1 - len(self.weights) :], link(window[-1], d_parameter)]
         return combine(self.weights, window)
 
     @cached_property
@@ -161,7 +187,7 @@ class Linearization:
             changes = changes.reshape(size + 1, -1, shooting.segments, size) / shooting.unit
             for step in changes.permute(1, 2, 3, 0):
                 carried = torch.baddbmm(step * eye[-1], step[..., :-1], window[-1])
-                window = [*window[1 - NODES :], carried]
+                window = [*window[1 - len(self.weights) :], carried]
         return combine(self.weights, window)
 
     @cached_property

@@ -1,10 +1,11 @@
 """Folds, period doublings, torus points and branch points of orbits, with their verdicts."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 from lno_lightning.numerics.continuation.location import Zero, relocate, spread, unit_crossings
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit, describe
+from lno_lightning.numerics.orbits.floquet import COARSE, PeriodicOrbit, describe
 from lno_lightning.numerics.orbits.walk import Cycle, Orbits
 from lno_lightning.numerics.trust.ensemble import EXISTENCE, STABILITY
 
@@ -63,9 +64,12 @@ def _judged(
     moved = [relocate(orbits.on(problem.on(member)), zero) for member in dynamics.members]
     support = sum(z is not None for z in moved) / len(moved) if moved else 1.0
     if moved:
-        places = [None if z is None else z[-1:] for z in moved]
-        scaled = spread(zero.point.z[-1:], places, dynamics.error_ratio)
-        uncertainty = float(scaled[0]) * problem.parameter_scale
+        # The members share the error of the interpolation between steps, so it is found apart.
+        finer = relocate(orbits.refined(), zero)
+        *places, other = (None if z is None else z[-1:] for z in (*moved, finer))
+        place, doubt = zero.point.z[-1:], doubt or (COARSE if finer is None else None)
+        errors = spread(place, places, dynamics.error_ratio)[0], spread(place, [other], 1.0)[0]
+        uncertainty = math.hypot(*errors) * problem.parameter_scale
     doubt = doubt or (EXISTENCE if support < 1 else None)
     orbit = replace(orbit, doubt=doubt)
     return OrbitPoint(kind, orbit.parameter, orbit.period, uncertainty, doubt, orbit, support)

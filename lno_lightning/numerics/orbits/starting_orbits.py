@@ -22,7 +22,7 @@ from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shoo
 from lno_lightning.numerics.orbits.walk import Walk
 from lno_lightning.numerics.problem import Problem, Solver
 from lno_lightning.numerics.steppers.dense_output import sample
-from lno_lightning.numerics.trust.ensemble import OUTSIDE
+from lno_lightning.numerics.trust.ensemble import OUTSIDE, STABILITY
 from lno_lightning.numerics.trust.sample import data_sample
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import progress
@@ -34,6 +34,7 @@ ORIGINS = ("auto", "simulation", "hopf")
 STARTS = 8
 # A run that has gone this many of its own widths, some 30 turns, has had its chance to settle.
 WANDERING = 100.0
+ATTEMPTS = 10  # near returns that are tried; a chaotic run has any number
 Guess = tuple[Shooting, Tensor]
 
 
@@ -76,24 +77,32 @@ def settled_orbits(
     solver: Solver | None = None,
     settings: OrbitSearch | None = None,
 ) -> list[PeriodicOrbit]:
-    """The stable orbits that the data of one parameter value settles on. There may be none.
+    """The orbits that the data of one parameter value settles on. There may be none.
 
-    The data's own states are then on them, so a run that wanders for long is given up.
+    The data's own states are then on them, so a run that wanders for long is given up. One run
+    says little about the directions across its orbit, so one whose stability is open counts too.
     """
     if dynamics.discrete or dynamics.examples is None:
         return []
     value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
-    state = dynamics.stepper.lift(dynamics.examples[:STARTS])
+    state, tried = dynamics.stepper.lift(dynamics.examples[: 2 * STARTS]), 0
+    returns = _returns(problem, state, value, settings or OrbitSearch(), 128, WANDERING)
     with progress("Searching for orbits") as advance:
-        for guesses in _returns(problem, state, value, settings or OrbitSearch(), WANDERING):
-            found = _solve_all(dynamics, guesses, stable=True)
-            if inside := [orbit for orbit in found if orbit.doubt != OUTSIDE]:
-                return inside
+        for guesses in returns:
+            found = _solve_all(dynamics, guesses[: ATTEMPTS - tried])
+            if settled := [orbit for orbit in found if _attracts(orbit)]:
+                return settled
+            if (tried := tried + len(guesses)) >= ATTEMPTS:
+                break
             if dynamics.budget.spent():
                 log.warning(spelled("The search for an orbit stopped at `time_limit`."))
                 break
             advance()
     return []
+
+
+def _attracts(orbit: PeriodicOrbit) -> bool:
+    return orbit.doubt == STABILITY if orbit.unstable else orbit.doubt != OUTSIDE
 
 
 def check_flow(dynamics: DynamicalSystem) -> None:
@@ -108,19 +117,16 @@ def check_origin(origin: str) -> None:
     require(origin in ORIGINS, f"`origin` must be one of {ORIGINS}, not {origin!r}.")
 
 
-def _solve_all(
-    dynamics: DynamicalSystem, guesses: list[Guess], stable: bool = False
-) -> Results[PeriodicOrbit]:
+def _solve_all(dynamics: DynamicalSystem, guesses: list[Guess]) -> Results[PeriodicOrbit]:
     found = {}
     for shooting, x in guesses:
         normal = shooting.fixed(x)
         root = shooting.correct(x, normal, min(shooting.problem.solver.max_iterations, 20))
         # A steady state solves the shooting equations for any period.
         if root.converged and float(shooting.swing(root.value).norm()) > FIRST_AMPLITUDE / 100:
-            linear = Linearization(shooting, root.value, normal)
-            if not (stable and linear.spectrum.unstable):
-                # Guesses that differed may have led to one orbit.
-                found[f"{shooting.period(root.value):.6g}"] = linear
+            # Guesses that differed may have led to one orbit.
+            key = f"{shooting.period(root.value):.5g}"
+            found[key] = Linearization(shooting, root.value, normal)
     orbits = (describe(dynamics, linear) for linear in found.values())
     return Results(replace(orbit, data=data_sample(dynamics)) for orbit in orbits)
 
@@ -164,12 +170,17 @@ def _from_simulation(
 
 
 def _returns(
-    problem: Problem, state: Tensor, value: float, settings: OrbitSearch, patience: float = math.inf
+    problem: Problem,
+    state: Tensor,
+    value: float,
+    settings: OrbitSearch,
+    spell: int = 500,
+    patience: float = math.inf,
 ) -> Iterator[list[Guess]]:
     """Run a batch of starts for ever longer spells, and offer those that come round again."""
-    stepper, spell, spent = problem.stepper, 250, 0
+    stepper, spent = problem.stepper, 0
     while spent < settings.max_steps and len(state):
-        spell = min(2 * spell, settings.max_steps - spent)
+        spell = min(2 * spell if spent else spell, settings.max_steps - spent)
         parameter, stride = problem.unit.new_full((len(state), 1), value), max(1, spell // 1000)
         history, guesses, spent = [], [], spent + spell
         for step in range(spell):

@@ -19,6 +19,7 @@ from lno_lightning.numerics.orbits.homoclinic import HomoclinicWatch
 from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shooting_near
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.solvers.newton import Root
+from lno_lightning.numerics.steppers.dense_output import NODES
 
 MAX_TURN = 0.7  # an orbit costs far more than a steady state, so its steps are bolder
 LONGEST = 20  # times the first period, beyond which a branch is given up
@@ -40,16 +41,20 @@ class Cycle(Point):
 class Orbits:
     """The shooting equations, as `follow` takes them. Each guess sets its own phase."""
 
-    def __init__(self, problem: Problem, segments: int) -> None:
-        self.coordinates = Shooting(problem, segments, problem.unit, math.inf)
+    def __init__(self, problem: Problem, segments: int, nodes: int = NODES) -> None:
+        self.coordinates = Shooting(problem, segments, problem.unit, math.inf, nodes)
         self._solved: tuple[Tensor, Shooting] | None = None
 
     def on(self, problem: Problem) -> "Orbits":
         return Orbits(problem, self.coordinates.segments)
 
+    def refined(self) -> "Orbits":
+        known = self.coordinates
+        return Orbits(known.problem, known.segments, known.nodes + 1)
+
     def near(self, x: Tensor) -> Shooting:
         known = self.coordinates
-        return shooting_near(known.problem, known.unpack(x)[0], known.period(x))
+        return shooting_near(known.problem, known.unpack(x)[0], known.period(x), known.nodes)
 
     def correct(self, guess: Tensor, normal: Tensor) -> Root:
         shooting = self.near(guess)

@@ -17,16 +17,20 @@ PATIENCE = 900  # seconds for one step, of which the install is the longest
 SMALL = "operator.branch_width=60 operator.bandwidth=2.5 operator.ensemble=3"
 DESCENT = "operator=deeponet system.runs=60 task=evaluate trainer.max_epochs=5"
 FILES = """
-import h5py, numpy as np, lno_lightning as lno
-from examples.reaction_diffusion import EXAMPLES
-arrays = EXAMPLES["hysteresis"].arrays(runs=20, steps=2)
-np.savez("runs.npz", **arrays)
-with h5py.File("runs.h5", "w") as file:
-    file.update(arrays)
-np.savetxt("run.csv", np.c_[np.arange(30.0), np.random.rand(30, 2)], delimiter=",",
-           header="t,a,b", comments="")
-for name in ("runs.npz", "runs.h5", "run.csv"):
-    print(lno.load_trajectories(name))
+import pathlib, h5py, hdf5plugin, numpy as np, pandas, xarray, zstandard, lno_lightning as lno
+u, x, t = np.random.default_rng(0).random((3, 4, 8)), np.linspace(0, 1, 8), np.arange(4.0)
+np.savez("data.npz", u=u, x=x, t=t)
+with h5py.File("data.h5", "w") as file:
+    file.update(x=x, t=t)
+    file.create_dataset("u", data=u, **hdf5plugin.Blosc())
+data = xarray.Dataset({"u": (("trajectory", "t", "x"), u)}, {"x": x, "t": t})
+data.to_netcdf("data.nc")
+data.to_zarr("data.zarr")
+table = data.to_dataframe().reset_index()
+table.to_parquet("data.parquet")
+table.to_csv("data.csv.zst", index=False)
+for path in pathlib.Path().glob("data.*"):
+    np.testing.assert_allclose(lno.load_trajectories(path).snapshots.flatten(), u.flatten())
 """
 JOBS = {
     "diagram": f"system.runs=300 system.steps=4 {SMALL} logger=wandb hydra.run.dir=diagram",

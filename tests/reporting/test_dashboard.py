@@ -1,7 +1,14 @@
 import json
+import signal
 import struct
+from pathlib import Path
 
+import pytest
+import wandb
 from wandb.proto.wandb_internal_pb2 import Record
+
+from lno_lightning.app.stopping import Stopped
+from lno_lightning.reporting import callback, dashboard
 
 BLOCK = 32768
 
@@ -23,7 +30,7 @@ def records(path):
 
 def logged(folder):
     (path,) = folder.glob("wandb/offline-run-*/*.wandb")
-    found = {"history": {}, "config": {}, "artifacts": []}
+    found = {"history": {}, "config": {}, "artifacts": [], "staged": []}
     for record in records(path):
         for item in record.history.item:
             found["history"][item.key or item.nested_key[0]] = json.loads(item.value_json)
@@ -35,6 +42,7 @@ def logged(folder):
             found["exit"] = record.exit.exit_code
         if record.HasField("artifact"):
             found["artifacts"] += [entry.path for entry in record.artifact.manifest.contents]
+            found["staged"] += [entry.local_path for entry in record.artifact.manifest.contents]
     return found
 
 
@@ -49,5 +57,38 @@ def test_a_sweep_is_a_group_of_offline_runs(train, small, tmp_path):
     assert good["config"]["operator"]["branch_width"] == 150
     results = json.loads((tmp_path / "my/sweep/1/results.json").read_text())
     assert good["history"]["fold_0/parameter"] == results["special_points"][0]["parameter"]
-    assert {"figures/diagram", "tables/branches", "tables/spectrum"} <= set(good["history"])
+    assert {"figures/diagram", "report", "tables/branches", "tables/spectrum"} <= set(
+        good["history"]
+    )
     assert "model.ckpt" in good["artifacts"] and "model.ckpt" in failed["artifacts"]
+
+
+def test_a_stopped_run_is_marked_and_whole_within_its_folder(job, root, tmp_path, monkeypatch):
+    monkeypatch.delenv("WANDB_DATA_DIR", raising=False)
+    monkeypatch.setattr(wandb.Table, "MAX_ROWS", 2)
+    monkeypatch.setattr(callback, "summarise", lambda *_: signal.raise_signal(signal.SIGTERM))
+    (tmp_path / "mine.png").write_text("not a figure of ours")
+    with pytest.raises(Stopped):
+        job(
+            f"checkpoint={root}/tests/fixtures/format_1/randonet.ckpt",
+            *["task=steady_state", "task.parameter=1.5", "task.guess=0", "page=false"],
+            *["logger=wandb", "logger.group=null"],
+        )
+    wandb.teardown()
+    found = logged(tmp_path)
+    assert found["exit"] == 143 and "stopped" in found["run"].tags
+    assert {"tables/spectrum", "tables/spectrum_2"} <= set(found["history"])
+    assert "figures/mine" not in found["history"] and "model.ckpt" in found["artifacts"]
+    assert all(Path(name).is_relative_to(tmp_path) for name in found["staged"])
+    (copy,) = tmp_path.glob("wandb/offline-run-*/files/model.ckpt")
+    assert not copy.is_symlink() and copy.read_bytes() == (tmp_path / "model.ckpt").read_bytes()
+
+
+@pytest.mark.parametrize("logged_in", [False, True])
+def test_wandb_is_asked_whether_there_is_a_key(monkeypatch, logged_in):
+    def login(prompt=True, verify=True):
+        assert not prompt and not verify
+        return logged_in
+
+    monkeypatch.setattr(wandb, "login", login)
+    assert dashboard._has_key() is logged_in

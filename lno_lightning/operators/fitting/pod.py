@@ -8,10 +8,15 @@ from torch import Tensor
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.solvers.krylov import gaussian, identity
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.numerics.trust.coverage import spread_out
 from lno_lightning.operators.base import Fitted
 from lno_lightning.support.errors import require
 
 MAX_RANK = 160  # of one field, unless more is asked for
+# A variable is independent if it mostly differs by this share of its RMS between states of
+# different runs that are nearest in the larger variables. So many states are tried.
+INDEPENDENT, QUERIES = 0.5, 300
+LEAST_SHARE = 0.01  # the RMS of the coordinate of one that is wholly slaved
 
 
 class Coordinates(Fitted):
@@ -66,7 +71,27 @@ class Coordinates(Fitted):
         self.modes, self.spread = torch.cat(rows), torch.cat(spreads)
         self.scale, self.field = states.new_tensor(scales), states.new_tensor(fields)
         self.centre, self.inverse_width = parameter_scaling(pairs)
+        if not pairs.layout.grid:
+            self._shrink_slaved(sample)
         return self
+
+    def _shrink_slaved(self, sample: Pairs) -> None:
+        """A variable that larger ones determine is a weak mode, whatever its unit.
+
+        At full size a fit would give it a motion of its own, as a harmonic seems to have.
+        """
+        z, t = self.encode(sample.before), self.encode_parameter(sample.parameter)
+        asked = spread_out(z, QUERIES)[0]  # or a long rest would pass for the whole data
+        gaps = torch.cdist(t[asked], t).square()
+        gaps[sample.trajectory[asked, None] == sample.trajectory] = torch.inf
+        shares = torch.ones_like(self.scale)
+        for place, index in enumerate(self.scale.argsort(descending=True)):
+            column = z[:, index]
+            if place:
+                own = (column[asked] - column[gaps.argmin(1)]).abs().median()
+                shares[index] = ((own / INDEPENDENT) ** 2).clamp(LEAST_SHARE, 1.0)
+            gaps += shares[index] * (column[asked, None] - column).square()
+        self.scale, self.spread = self.scale / shares, self.spread * shares
 
     @property
     def rank(self) -> int:

@@ -76,14 +76,20 @@ class Samples:
         return self.error(predicted) ** 0.7 * plain**0.3
 
     def half(self, draws: Draws) -> Tensor:
-        """True for the rows of half the trajectories. If the values are few, half of each one's."""
+        """True for the rows of one trajectory out of every two neighbours.
+
+        Neighbours are successive blocks of a run, or runs at one of a few parameter values. So no
+        half lacks a whole transient, or a whole value.
+        """
         names, inverse = self.trajectory.unique(return_inverse=True)
-        order = draws.permutation(len(names))
+        order = torch.arange(len(names), device=names.device)
         if len(few_values(self.parameter[:, 0])) > 1:
             values = self.speed.new_zeros(len(names))
             values.scatter_reduce_(0, inverse, self.parameter[:, 0], "amax", include_self=False)
-            order = order[values[order].argsort(stable=True)].roll(int(draws.integers(2)))
-        return torch.isin(inverse, order[::2])
+            order = values.argsort(stable=True)
+        firsts = torch.arange(0, len(names), 2, device=names.device)
+        chosen = (firsts + draws.integers(2, len(firsts))).clamp_max(len(names) - 1)
+        return torch.isin(inverse, order[chosen])
 
     def folds(self, count: int, draws: Draws) -> list[tuple[Self, Self]]:
         """Each of `count` groups of trajectories, after the rest."""

@@ -5,7 +5,6 @@ then uses those modes as free features, and gets large false multipliers at no c
 """
 
 from collections.abc import Sequence
-from functools import cache
 from statistics import geometric_mean
 
 import torch
@@ -17,69 +16,82 @@ from lno_lightning.operators.randonet.fits import Fit
 from lno_lightning.operators.randonet.settings import LEAST_DAMPING
 
 LADDER = tuple(LEAST_DAMPING * 10**rung for rung in range(8))
-STATES, SLOW_SHARE = 32, 0.3  # Jacobians are compared at so many slow states, far from each other
+# Jacobians are compared at so many states, far from each other, among the slowest share of rows.
+# Instabilities are compared at as many again, among those that are nearly at rest.
+STATES, SLOW_SHARE, RESTING_SHARE = 16, 0.3, 0.03
+SHARED = 0.15  # multipliers so close are one and the same
 # Sizes of a multiplier that two fits do not share. Below the first it is harmless. Above the
 # second it may leave the unit circle at a state that was not tried.
-AGREED, UNSAFE = 0.5, 0.8
-SHARED = 0.15  # multipliers so close are one and the same
-# The factors by which held-out error may grow for the sake of the one and of the other.
-CHEAP, DEAR = 1.25, 3.0
-PROGRESS = 0.8  # a gap that a rung does not cut to this share is not damping's to close
+HARMLESS, UNSAFE = 0.5, 0.8
+# Over a short step false multipliers crowd near 1, with the true ones. So an unstable one is shared
+# only within this part of its distance from 1, plus this part of the data's own pace.
+CLOSELY, OF_THE_PACE = 0.1, 0.005
+# What such an unshared one at every state adds to the disagreement, in the main fit and in all the
+# members. A few states may have one by chance.
+IN_THE_MAIN_FIT, IN_THE_MEMBERS, BY_CHANCE = 4.0, 1.0, 0.25
+PRICE = 3  # halving the disagreement is worth 2³ times the error
+# The factor by which held-out error may grow. Where noise sets it, far less already means bias.
+MOST_COST, MOST_NOISY_COST = 10.0, 1.25
 
 
 def choose_damping(
-    main: Fit, judges: Sequence[tuple[Fit, Samples]], rows: Samples, clean: bool
+    main: Fit, members: Sequence[tuple[Fit, Samples]], rows: Samples, noisy: bool
 ) -> float:
-    """The least damping at which the fits agree on the Jacobian, if that costs little accuracy.
+    """The least damping at which the fits agree on the Jacobian, or else the best compromise.
 
-    Each of two judges comes with rows that it has not seen. `main` is left solved at that damping.
-    Unless the data is `clean`, damping adds to the bias of noise, and only danger justifies it.
+    Each member comes with rows that it has not seen. All fits are left solved at that damping.
     """
-    slow = rows[rows.speed.argsort()[: max(int(SLOW_SHARE * len(rows)), STATES)]]
+    slow = _slowest(rows, SLOW_SHARE) + _slowest(rows, RESTING_SHARE)
+    z, t = slow.inputs, slow.parameter
+    pace = float(rows.usual_speed / rows.inputs.std(0).norm())
+    fits, trials, least = [main, *(member for member, _ in members)], [], torch.inf
+    for damping in LADDER:
+        for member, _ in members:
+            member.solve(damping)
+        error = geometric_mean(max(member.error(rest), 1e-300) for member, rest in members)
+        if error > (MOST_NOISY_COST if noisy else MOST_COST) * (least := min(least, error)):
+            break
+        main.solve(damping)
+        slopes = torch.stack([fit.branch.jacobian(z, t)[:, : z.shape[1]] for fit in fits])
+        excess = max(disagreement(slopes, pace, noisy), 1.0)
+        trials.append((error * excess**PRICE, damping, [fit.branch.readout for fit in fits]))
+        if excess == 1:
+            break
+    _, damping, readouts = min(trials, key=lambda trial: trial[0])
+    for fit, readout in zip(fits, readouts, strict=True):
+        fit.branch.readout = readout
+    return damping
+
+
+def _slowest(rows: Samples, share: float) -> Samples:
+    slow = rows[rows.speed.argsort()[: max(int(share * len(rows)), STATES)]]
     places = spread_out(torch.cat([slow.inputs, slow.parameter], 1), STATES)[0]
-    z, t = slow.inputs[places], slow.parameter[places]
-    fits = [main, *(judge for judge, _ in judges)]
-
-    @cache
-    def solved(index: int, rung: int) -> tuple[Tensor, Tensor]:
-        branch = fits[index].solve(LADDER[rung])
-        return branch.readout, branch.jacobian(z, t)[:, : z.shape[1]]
-
-    @cache
-    def error(rung: int) -> float:
-        for index, (judge, _) in enumerate(judges, 1):
-            judge.branch.readout = solved(index, rung)[0]
-        return geometric_mean(max(judge.error(rest), 1e-300) for judge, rest in judges)
-
-    def climb(rung: int, first: int, second: int) -> int:
-        @cache
-        def gap(rung: int) -> float:
-            return unshared(solved(first, rung)[1], solved(second, rung)[1])
-
-        while rung + 1 < len(LADDER) and (now := gap(rung)) > (AGREED if clean else UNSAFE):
-            growth = error(rung + 1) / min(map(error, range(rung + 1)))
-            if growth > (DEAR if now > UNSAFE else CHEAP):
-                break
-            if gap(rung + 1) > PROGRESS * now and (now <= UNSAFE or growth > CHEAP):
-                break
-            rung += 1
-        return rung
-
-    # The judges are cheap to solve, and the wider main fit needs at least what they do.
-    rung = climb(climb(0, 1, 2), 0, 1)
-    main.branch.readout = solved(0, rung)[0]
-    return LADDER[rung]
+    return slow[slow.trajectory.new_tensor((places * STATES)[:STATES])]
 
 
-def unshared(first: Tensor, second: Tensor) -> float:
-    """The largest multiplier that only one of two batches of Jacobians has.
+def disagreement(slopes: Tensor, pace: float, noisy: bool) -> float:
+    """Of the first of (fits, states) Jacobians with the others; it is tolerable up to 1.
 
-    The norm of their difference caps it, and stands in for it where they are not square.
+    The norm of a difference caps an unshared multiplier, and stands in where there is none.
     """
-    sizes = torch.linalg.matrix_norm(first - second, 2)
-    if first.shape[-1] == first.shape[-2]:
-        ours, theirs = torch.linalg.eigvals(first), torch.linalg.eigvals(second)
-        apart = (ours[:, :, None] - theirs[:, None]).abs() > SHARED
-        alone = torch.cat([ours.abs() * apart.all(2), theirs.abs() * apart.all(1)], 1)
-        sizes = sizes.minimum(alone.amax(1))
-    return float(sizes.max())
+    sizes, growth = torch.linalg.matrix_norm(slopes[1:] - slopes[0], 2), 0.0
+    if slopes.shape[-1] == slopes.shape[-2]:
+        multipliers = torch.linalg.eigvals(slopes)
+        ours, theirs = multipliers[0], multipliers[1:]
+        gaps = (ours[..., None] - theirs[..., None, :]).abs()
+        both = (ours, gaps.amin(-1)), (theirs, gaps.amin(-2))
+        alone = torch.cat([values.abs() * (gap > SHARED) for values, gap in both], -1)
+        sizes = sizes.minimum(alone.amax(-1))
+        in_main, in_members = (
+            ((values.abs() > 1) & (gap > CLOSELY * (values - 1).abs() + OF_THE_PACE * pace))
+            .any(-1)[:, -STATES:]
+            .double()
+            for values, gap in both
+        )
+        doubted = (
+            IN_THE_MAIN_FIT * in_main.mean(0).round().mean() + IN_THE_MEMBERS * in_members.mean()
+        )
+        growth = 1 - BY_CHANCE + float(doubted)
+    if noisy:  # the rates then differ for a reason that damping does not remove
+        return float(sizes.max()) / UNSAFE
+    return max(float(sizes.max()) / HARMLESS, growth)

@@ -36,6 +36,7 @@ class Probes:
             for pool in (self.local, self.spread):
                 pool[:, rows] /= half_range(sample[:, rows] @ pool[:, rows])
         if not layout.grid:
+            self.spread *= coordinates.spread[:, None]  # these read the slaved variables faintly
             ranks = draws.uniform(*self.local.shape).argsort(1)
             self.local *= ranks <= draws.integers(COUPLED, 2, 1, count)
         self.mixing = draws.normal(2, layout.fields, count)

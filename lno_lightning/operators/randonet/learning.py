@@ -25,7 +25,7 @@ CLEAN = 0.5  # a residual that stays above this share of the narrow pilot's is n
 # A fit with more unknowns than a fifth of its rows, or than two for each run, learns them by heart.
 # Its error is then taken from the pilot's on held-out runs, which it beats by this factor at most.
 ROWS_AN_UNKNOWN, UNKNOWNS_A_RUN, BEST_GAIN = 5, 2, 3
-JUDGES, JUDGED_ROWS = 2, 1000  # members that help to choose the damping, and their unseen rows
+JUDGES, JUDGED_ROWS = 2, 1000  # members that the choice of damping needs, and their unseen rows
 # Pairs of one run are alike, so a residual flatters a fit. Where a member's error on unseen runs is
 # over three times its residual, half of that error counts. The cap keeps one far run from ruling.
 FLATTERED, UNSEEN_SHARE, MOST_FLATTERY = 3, 0.5, 10
@@ -82,11 +82,13 @@ class Learner:
                 members.append(self._member(main, width, clean, index))
                 advance()
         if (damping := settings.damping) is None:
-            damping = choose_damping(main, members[:JUDGES], rows, clean)
+            noisy = not (clean or median(_flattered(*pair) for pair in members))
+            damping = choose_damping(main, members, rows, noisy)
         else:
-            main.solve(damping)
+            for fit in (main, *(member for member, _ in members)):
+                fit.solve(damping)
         fits = [fit for fit, _ in members[: settings.ensemble]]
-        branches = [fit.solve(damping) for fit in fits]
+        branches = [fit.branch for fit in fits]
         residuals = [_level(fit, main.level) for fit in fits] or [main.level]
         ratio = min(max(SAFETY * main.level / max(median(residuals), 1e-300), LEAST_RATIO), 1.0)
         if branches and has_gaps(rows):  # that error is the main fit's as much as theirs
@@ -119,22 +121,20 @@ class Learner:
         rest = rest.thinned(JUDGED_ROWS, self.draws)
         width = max(width // 2, min(width, PILOT_WIDTH, len(rows) // ROWS_A_FEATURE))
         fit = self._reduce(design, width, rows, MAIN_STREAM + 1 + index, clean)
-
-        def settle(level: float) -> None:
-            # Noise in the inputs biases every fit alike, and resampling cannot show that. Damping
-            # has the same effect, so members that get more of it differ by about the bias. The
-            # main fit's residual bounds the noise.
-            fit.level, fit.extra_damping = level, min(main.level / max(level, 1e-150), 1.0) ** 2
-
-        settle(_level(fit, main.level))
+        fit.level, fit.noise = _level(fit, main.level), main.level
         fit.solve(self.settings.first_damping)
         if (unseen := fit.error(rest)) > FLATTERED * fit.level:
             fit.flattery = min(UNSEEN_SHARE * unseen / max(fit.level, 1e-300), MOST_FLATTERY)
-            settle(fit.flattery * fit.level)
+            fit.level *= fit.flattery
         return fit, rest
 
     def _reduce(self, design: Design, width: int, rows: Samples, stream: int, clean: bool) -> Fit:
         return self.fitter.reduce(design, width, rows, stream, SKETCH if clean else None)
+
+
+def _flattered(member: Fit, unseen: Samples) -> bool:
+    """Whether it does far worse on other runs than on its own, which noise would not cause."""
+    return member.error(unseen) > FLATTERED * (member.regression.residual or 0.0)
 
 
 def _level(member: Fit, main_level: float) -> float:

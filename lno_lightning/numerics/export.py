@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Array = NDArray[Any]
 
+MOST_VARIABLES = 8  # a longer vector with no names is one field over its index
 _LIKE_STATES = {"state": "", "band": "_band", "mode": "_mode"}  # with their variables' suffixes
 _SPECTRA = ("rates", "rate_uncertainty", "floquet_multipliers")
 _PARTS = {"branches": "branch", "curves": "curve", "orbits": "orbit"}
@@ -55,11 +56,24 @@ def axis_names(labels: Labels) -> tuple[str, ...]:
 def _dataset(result: Any, labels: Labels | None) -> "xr.Dataset":
     labels = getattr(result, "labels", labels)
     if isinstance(result, list):
-        return _joined(result, "solution", labels)
+        nested = any(hasattr(item, "orbits") for item in result)
+        return _joined(result, "branch" if nested else "solution", labels)
     for attribute, name in _PARTS.items():
         if isinstance(parts := getattr(result, attribute, None), list):
-            return _joined(parts, name, labels)
+            return _with_kinds(_joined(parts, name, labels), result)
     return _record(result, labels or Labels())
+
+
+def _with_kinds(dataset: "xr.Dataset", result: Any) -> "xr.Dataset":
+    """Special points are among the rows. `special` holds their kinds, and is "" elsewhere."""
+    name = "parameters" if "parameters" in dataset else "parameter"
+    if name in dataset:
+        values = dataset[name].values.reshape(len(dataset[name]), -1)
+        kinds = np.full(len(values), "", object)
+        for point in getattr(result, "special_points", getattr(result, "points", ())):
+            kinds[np.isclose(values, getattr(point, name), 1e-12, 0).all(1)] = point.kind
+        dataset["special"] = dataset[name].dims[0], kinds
+    return dataset
 
 
 def _joined(parts: Sequence[Any], name: str, labels: Labels | None) -> "xr.Dataset":
@@ -138,7 +152,7 @@ def _add_states(
     for suffix, value in states.items():
         value = value.reshape(*value.shape[: len(rows)], -1, *map(len, labels.grid))
         count = value.shape[len(rows)]
-        if not labels.grid and len(labels.field_names) != count:
+        if not labels.grid and len(labels.field_names) != count > MOST_VARIABLES:
             dataset["u" + suffix] = (*rows, "component"), value
             continue
         for index, name in enumerate(field_names(labels, count)):

@@ -9,9 +9,8 @@ import torch
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.reporting.reading import sample_of
 from lno_lightning.reporting.scenes.space import Array, Space, spread
-from lno_lightning.reporting.text.doubts import Doubt, doubts, wants_data
+from lno_lightning.reporting.text.doubts import Doubt, doubts
 from lno_lightning.reporting.text.numbers import listed, span
 from lno_lightning.reporting.text.tables import at
 from lno_lightning.training.refinement import directions
@@ -39,10 +38,12 @@ class Advice:
 
 def advise(findings: Findings) -> list[Advice]:
     """Nothing for a simulator or a function, which no data would improve."""
-    sample = sample_of(findings)
-    wanting = [x for x in doubts(findings) if sample and wants_data(x, sample)][:MOST_TARGETS]
-    if sample is None or not wanting:
+    wanting = [doubt for doubt in doubts(findings) if doubt.wants_data]
+    if not wanting or (sample := wanting[0].data) is None:
         return []
+    # One array holds them all, so results of other domains or parameters must wait.
+    form = wanting[0].names, sample.state.shape[1:]
+    wanting = [x for x in wanting if (x.names, x.state.shape[1:]) == form][:MOST_TARGETS]
     space = Space(wanting[0].labels, sample.state[0])
     data = space.known(space.fields(sample.state))
     low, high = data.min((0, 2))[:, None], data.max((0, 2))[:, None]

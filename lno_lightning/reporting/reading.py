@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.numerics.continuation.diagram import Branch, Diagram, SpecialPoint
 from lno_lightning.numerics.trust.ensemble import STABILITY
-from lno_lightning.numerics.trust.sample import DataSample
 
 T = TypeVar("T")
 
@@ -70,11 +69,3 @@ def out_of_time(findings: Findings) -> bool:
     return any(getattr(result, "out_of_time", False) for result in results) or any(
         branch.stop_reason == "time_limit" for branch in findings.orbit_branches
     )
-
-
-def sample_of(findings: Findings) -> DataSample | None:
-    """None where the results come from a simulator or a function."""
-    orbits = [orbit for branch in findings.orbit_branches for orbit in branch.orbits]
-    results: list[Any] = [findings.diagram, findings.two_parameter, *findings.steady_states]
-    results += [*findings.orbits, *orbits]
-    return next((result.data for result in results if getattr(result, "data", None)), None)

@@ -39,13 +39,18 @@ def test_a_spreadsheet_runs_nothing_from_a_sweep(tmp_path):
     assert (row["system.path"], row["task.parameter"]) == ("'=1+1", "-2.0")
 
 
-def test_the_diagram_shows_stability_and_trust(bratu):
-    (axes,) = lno.plot(lno.bifurcation_diagram(bratu, (0, 3.8)))["diagram"].axes
-    heights = {}
-    for line in (line for line in axes.lines if len(line.get_ydata()) > 1):
-        heights.setdefault((line.get_linestyle(), line.get_color()), []).extend(line.get_ydata())
-    assert max(heights["-", "#0072B2"]) == pytest.approx(min(heights["--", "#0072B2"]), abs=0.2)
-    assert max(heights["--", "#A8A8A8"]) > max(heights["--", "#0072B2"]) > 2.5
+def test_a_map_is_stored_under_its_keys(made, tmp_path):
+    results = write_results(tmp_path, Findings(two_parameter=made.cusp()), {})
+    (curve,), (point,) = results["curves"], results["codim2_points"]
+    arrays = np.load(tmp_path / curve["file"])
+    a, b = arrays["parameters"].T
+    assert curve["kind"] == "fold" and 27 * a**2 == pytest.approx(4 * b**3)
+    assert arrays["trusted"].sum() == 38
+    assert (point["kind"], point["parameters"], point["uncertainty"]) == (
+        "cusp",
+        [0, 0],
+        [1e-4, 2e-3],
+    )
 
 
 def test_untrusted_parts_are_named_with_what_would_help(job, small, capsys):

@@ -83,7 +83,7 @@ def motion_figure(
     """Variables against time, a line over space and time, or images at three times."""
     space, rows = Space(labels, states[0]), spread(len(t), MOST_TIMES)
     if space.dimensions == 0:
-        figure = _series(space, t, space.fields(states)[..., 0])
+        figure = _series(space, t, space.fields(states)[..., 0], periodic)
     elif space.dimensions == 1:
         (cut,), (figure, axes) = space.cuts, panels(min(space.count, MOST_PANELS), size=(4.4, 3.0))
         for field, panel in enumerate(axes):
@@ -106,7 +106,7 @@ def motion_figure(
     return figure
 
 
-def _series(space: Space, t: Array, values: Array) -> Figure:
+def _series(space: Space, t: Array, values: Array, closed: bool) -> Figure:
     """A panel for each of the first variables, beside the path of the first two."""
     count = min(space.count, MOST_SERIES)
     figure = Figure((9.0 if count > 1 else 6.0, max(3.6, 1.1 * count)), layout="constrained")
@@ -120,7 +120,7 @@ def _series(space: Space, t: Array, values: Array) -> Figure:
         panel.tick_params(labelbottom=row == count - 1)
     if count > 1:
         panel = figure.add_subplot(cells[:, 1])
-        panel.plot(values[:, 0], values[:, 1], color=BLUE)
+        panel.plot(*np.r_[values, values[: int(closed)]].T[:2], color=BLUE)
         panel.plot(*values[0, :2], "o", color=BLUE)
         panel.set(xlabel=literal(space.titles[0]), ylabel=literal(space.titles[1]))
     return figure

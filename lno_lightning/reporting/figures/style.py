@@ -26,11 +26,12 @@ STYLE: Any = {
     "figure.titlesize": 10,
     "legend.fontsize": 8.5,
     "legend.frameon": False,
+    "legend.handlelength": 2.8,  # enough to tell dashes beside a marker
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titley": 1.0,  # a fixed place saves measuring all that an axes holds
 }
-_DASHES = {"solid": "-", "dash": "--", "dashdot": "-.", None: ""}
+_DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-.", None: ""}
 _MARKERS = {
     "circle": "o",
     "square": "s",
@@ -106,7 +107,7 @@ def draw_marks(axes: Axes, marks: Iterable[Mark], height: int = 0) -> dict[str, 
 def legend(figure: Figure, key: dict[str, Artist]) -> None:
     """Above the panels, in as many columns as the figure's width holds."""
     if key:
-        lengths, room = [len(label) + 9 for label in key], 15.5 * figure.get_figwidth()
+        lengths, room = [len(label) + 10 for label in key], 15.5 * figure.get_figwidth()
         fitting = [
             count
             for count in range(1, len(key) + 1)

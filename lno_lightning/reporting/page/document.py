@@ -100,9 +100,8 @@ def _views(findings: Findings) -> Iterator[tuple[str, Labels, list[Stop], Scene 
         yield "Bifurcation diagram", scene.labels, scene.stops, scene
     if findings.two_parameter and (scene := plane_scene(findings.two_parameter)).stops:
         yield "Map of the two parameters", scene.labels, scene.stops, scene
-    if stops := solution_stops(findings):
-        first: Any = [*findings.steady_states, *findings.orbits, findings.simulation][0]
-        yield "Solutions", first.labels, stops, None
+    for labels, stops in solution_stops(findings):
+        yield "Solutions", labels, stops, None
 
 
 @cache

@@ -85,7 +85,7 @@ class _Packer:
 
     def stop(self, stop: Stop, named: bool) -> dict[str, Any]:
         entry: dict[str, Any] = {"caption": stop.caption, "doubt": stop.doubt, "speed": stop.speed}
-        entry |= {"name": stop.name * named, "x": float(stop.x)}
+        entry |= {"name": stop.name * named, "x": float(stop.x), "judged": stop.judged}
         if stop.y is not None:
             entry["y"] = list(map(_numbers, np.atleast_2d(stop.y)))
         if stop.t is None:

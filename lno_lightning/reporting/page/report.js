@@ -75,7 +75,7 @@
       const legend = { showlegend: true, legend: { orientation: "h", y: 1, yanchor: "bottom" } };
       const panels = [{ title: "Variables in time", traces, layout: layout(axis(data.time), axis(""), legend) }];
       if (series.length < 2) return panels;
-      const path = [line(series[0], series[1], colour)];
+      const path = [line(...series.slice(0, 2).map((y) => (stop.real ? [...y, y[0]] : y)), colour)];
       return [...panels, { title: "Phase portrait", traces: path, layout: layout(axis(data.fields[0]), axis(data.fields[1])) }];
     }
     const names = () => axis("", { tickvals: x, ticktext: data.fields.map(plain), range: [-0.5, x.length - 0.5] });
@@ -204,7 +204,7 @@
       const stop = stops[shown], colour = stop.doubt ? GREY : BLUE, dimensions = data.cuts[0]?.axes.length ?? 0;
       const title = document.createElement("b");
       title.textContent = stop.caption[0].toUpperCase() + stop.caption.slice(1);
-      find(".caption").replaceChildren(title, stop.doubt ? `? Not trusted: ${stop.doubt}.` : "✓ Trusted.");
+      find(".caption").replaceChildren(title, stop.doubt ? `? Not trusted: ${stop.doubt}.` : stop.judged ? "✓ Trusted." : "");
       along.value = shown;
       time.max = (stop.t?.length ?? 1) - 1;
       find(".time").hidden = !(stop.t && dimensions > 1);

@@ -8,7 +8,7 @@ import numpy as np
 from lno_lightning.analysis.findings import Findings
 from lno_lightning.numerics.continuation.diagram import Branch, Diagram
 from lno_lightning.numerics.orbits.branches import OrbitBranch
-from lno_lightning.reporting.reading import places, sample_of, stable_segments, supported
+from lno_lightning.reporting.reading import places, stable_segments, supported
 from lno_lightning.reporting.scenes.scene import (
     BLUE,
     GREEN,
@@ -52,7 +52,7 @@ def diagram_scene(findings: Findings) -> Scene:
     # The scale is that of the first field, and says nothing of the others.
     first = scene.chosen == 0 or space.dimensions
     scene.least_height = 0.1 * labels.scale if first else 0.0
-    if sample := sample_of(findings):
+    if sample := diagram.data:
         scene.marks += _reach(sample.parameter, space.measures(sample.state), scene.log[0])
     if (reference := findings.reference) and reference.diagram:
         scene.marks += [
@@ -202,14 +202,17 @@ def _best_height(space: Space, findings: Findings) -> int:
     squares = (flat**2).sum(1)
     apart = np.sqrt((squares[:, None] + squares - 2 * flat @ flat.T).clip(0) / flat.shape[1])
     rivals = np.abs(parameter[:, None] - parameter) <= 0.02 * np.ptp(parameter)
-    rivals &= apart > max(0.05 * apart.max(), 1e-6 * np.abs(flat).max())
+    rivals &= apart > max(0.01 * apart.max(), 1e-6 * np.abs(flat).max())
     options = space.plain_measures()
     if orbits and space.dimensions:  # the least of a maximum reads badly
         options = options[1:]
 
     def merit(values: Array) -> float:
-        gaps = np.abs(values[:, None] - values)[rivals] / apart[rivals]
-        return float(np.minimum(gaps, 0.15).mean()) if rivals.any() else float(np.ptp(values))
+        if not rivals.any():
+            return float(np.ptp(values))
+        # Variables have each their own units, so only the share of the axis can be compared.
+        unit = apart[rivals] if space.dimensions else np.ptp(values) + 1e-6 * apart.max()
+        return float(np.minimum(np.abs(values[:, None] - values)[rivals] / unit, 0.15).mean())
 
     merits = np.array([merit(values) for values in space.measures(states)[options]])
     return options[int((merits >= 0.95 * merits.max()).argmax())]

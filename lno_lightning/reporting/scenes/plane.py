@@ -26,8 +26,10 @@ from lno_lightning.reporting.text.numbers import kind_name
 from lno_lightning.reporting.text.tables import at
 
 BAND = 3  # uncertainties to either side of a curve
-ROOM = 0.06  # of the plane's width, that a region needs round its label
-TINTS = ("#FBEFD9", "#F6F8FA", "#D9E7F3", "#BCD3E8", "#A3C1DD")  # by the count of stable states
+LETTER = (0.012, 0.04)  # the width and height of one, as shares of the plane
+# Tints by the count of stable states, without and with an oscillatory one.
+COOL = ("#EBE4F0", "#F6F8FA", "#D9E7F3", "#BCD3E8", "#A3C1DD")
+WARM, EMPTY = ("#FDF1D8", "#F6DDB0", "#EBC78A"), "#E2E0DC"
 _LOOKS = {"fold": (BLUE, "solid"), "hopf": (GREEN, "dash")}
 _SHORT = {"bogdanov_takens": "BT", "zero_hopf": "zero-Hopf", "double_hopf": "double Hopf"}
 
@@ -66,7 +68,7 @@ def plane_scene(plane: TwoParameterDiagram) -> Scene:
 
 
 def _curve(curve: BifurcationCurve) -> Iterator[Mark]:
-    """Bold where a stable state is lost across it. Dots mark an abrupt onset of oscillation."""
+    """Bold where a stable state is lost across it. An abrupt onset of oscillation is dotted."""
     colour, dashes = _LOOKS.get(curve.kind, (PINK, "dashdot"))
     if curve.band is not None:
         step = BAND * curve.band
@@ -87,10 +89,8 @@ def _curve(curve: BifurcationCurve) -> Iterator[Mark]:
             x,
             y[None],
             colour if sure else GREY,
-            dashes,
+            "dot" if onset == "subcritical" else dashes,
             2.2 if bold and sure else 0.9,
-            "circle" if onset == "subcritical" and sure else None,
-            size=4.0,
         )
 
 
@@ -113,20 +113,24 @@ def _regions(plane: TwoParameterDiagram) -> Iterator[Mark]:
         gap = np.full(len(column), np.nan)
         x = np.stack([left, right, right, left, left, gap], 1).ravel()
         y = np.stack([low, low, high, high, low, gap], 1).ravel()
-        label = region.label + ("" if region.trusted else "?")
         if len(column):
-            tint = TINTS[min(region.stable, len(TINTS) - 1)] if region.states else "#E8E4DE"
-            yield Mark(region.label, x, y[None], tint, filled=True, backdrop=True)
-        place = [
-            int(np.searchsorted(e, x)) - 1 for e, x in zip(edges, region.parameters, strict=True)
-        ]
-        reach = [
-            max(round(ROOM * count * share), 1)
-            for count, share in zip(cells.shape, (1, 0.4), strict=True)
-        ]
-        window = inside[
-            tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(place, reach, strict=True))
-        ]
-        if window.size and window.mean() > 0.7:  # a sliver is named by the legend alone
-            x, y = np.array(region.parameters)[:, None]
-            yield Mark("", x, y[None], "#444444", text=label)
+            tints = WARM if region.oscillatory else COOL
+            tint = tints[min(region.stable, len(tints) - 1)] if region.states else EMPTY
+            yield Mark(
+                region.label + ", not trusted" * (not region.trusted),
+                x,
+                y[None],
+                tint,
+                filled=True,
+                backdrop=True,
+            )
+        text = region.label + ("" if region.trusted else "?")
+        window = []
+        for ends, value, share in zip(
+            edges, region.parameters, (len(text) * LETTER[0], LETTER[1]), strict=True
+        ):
+            cell, reach = int(np.searchsorted(ends, value)) - 1, round(share * len(ends) / 2)
+            window.append(slice(max(cell - reach, 0), max(cell, 0) + reach + 1))
+        if (covered := inside[tuple(window)]).size and covered.mean() > 0.9:
+            x, y = np.array(region.parameters)[:, None]  # a sliver is named by the legend alone
+            yield Mark("", x, y[None], "#444444", text=text)

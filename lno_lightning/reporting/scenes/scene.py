@@ -36,7 +36,7 @@ class Mark:
     x: Array
     y: Array  # (heights, points): one row for each choice of the vertical axis
     colour: str
-    dashes: str | None = None  # solid, dash or dashdot; None draws no line
+    dashes: str | None = None  # solid, dash, dot or dashdot; None draws no line
     width: float = 1.8
     marker: str | None = None
     size: float = 7.0
@@ -63,6 +63,7 @@ class Stop:
     errors: Array | None = None
     speed: float = 0.0
     name: str = ""  # one that has a name gets a button
+    judged: bool = True  # a run has no error bars, so one with no doubt is not called trusted
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lno_lightning.analysis.findings import Findings
+from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
 from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.numerics.trust.ensemble import OUTSIDE
@@ -12,32 +13,38 @@ from lno_lightning.reporting.text.numbers import stability, with_error
 from lno_lightning.reporting.text.tables import at
 
 
-def solution_stops(findings: Findings) -> list[Stop]:
-    stops = [
-        Stop(
-            f"{steady_name(index, steady)} at {at(steady.labels, steady.parameter)}: "
-            + stability(steady.unstable),
-            steady.doubt,
-            steady.state,
-            band=steady.band,
-            mode=steady.mode,
-            spectrum=steady.rates,
-            errors=steady.rate_uncertainty,
-            speed=steady.speed,
-            name=f"state {index}",
-        )
-        for index, steady in enumerate(findings.steady_states)
-    ]
-    stops += [orbit_stop(orbit, name=f"orbit {i}") for i, orbit in enumerate(findings.orbits)]
+def solution_stops(findings: Findings) -> list[tuple[Labels, list[Stop]]]:
+    """In one group for each shape of a state, since `save` takes the results of any models."""
+    groups: dict[tuple[int, ...], tuple[Labels, list[Stop]]] = {}
+
+    def add(labels: Labels, stop: Stop) -> None:
+        groups.setdefault(stop.state.shape[stop.t is not None :], (labels, []))[1].append(stop)
+
+    for index, steady in enumerate(findings.steady_states):
+        add(steady.labels, _steady_stop(index, steady))
+    for index, orbit in enumerate(findings.orbits):
+        add(orbit.labels, orbit_stop(orbit, name=f"orbit {index}"))
     if (run := findings.simulation) and len(run.t) > 1:
         doubt = None if run.inside_data.all() else f"for a time {OUTSIDE}"
         caption = f"run at {at(run.labels, run.parameter)}"
-        stops.append(Stop(caption, doubt, run.state, t=run.t, name="run"))
-    return stops
+        add(run.labels, Stop(caption, doubt, run.state, t=run.t, name="run", judged=bool(doubt)))
+    return list(groups.values())
 
 
-def steady_name(index: int, steady: SteadyState) -> str:
-    return f"state {index}" + (f", wave of speed {steady.speed:.4g}" if steady.speed else "")
+def _steady_stop(index: int, steady: SteadyState) -> Stop:
+    wave = f", wave of speed {steady.speed:.4g}" if steady.speed else ""
+    where = at(steady.labels, steady.parameter)
+    return Stop(
+        f"state {index} at {where}: {stability(steady.unstable)}{wave}",
+        steady.doubt,
+        steady.state,
+        band=steady.band,
+        mode=steady.mode,
+        spectrum=steady.rates,
+        errors=steady.rate_uncertainty,
+        speed=steady.speed,
+        name=f"state {index}",
+    )
 
 
 def orbit_stop(orbit: PeriodicOrbit, y: Array | None = None, name: str = "") -> Stop:

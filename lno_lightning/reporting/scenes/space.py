@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.numerics.export import axis_names, field_names
+from lno_lightning.numerics.export import MOST_VARIABLES, axis_names, field_names
 from lno_lightning.numerics.labels import Labels, with_unit
 
 Array = NDArray[Any]
 
-MOST_VARIABLES = 8  # a longer vector with no names is drawn as a field over its index
 MOST_MEASURED = 12  # fields or variables that are offered as a diagram's vertical axis
+NEIGHBOURS = 13  # of a node, that measure the mesh round it
 MESH_PIXELS = 96  # across the image of a mesh
 
 
@@ -157,6 +157,6 @@ def _rastered(nodes: Array) -> tuple[tuple[Array, ...], Array]:
     low, size = nodes.min(0), np.ptp(nodes, axis=0)
     grid = tuple(np.linspace(a, a + (b or 1), pixels) for a, b in zip(low, size, strict=True))
     tree = KDTree(nodes)
-    spacing = tree.query(nodes, [min(2 * nodes.shape[1] + 1, len(nodes))])[0][:, 0]
+    spacing = 0.7 * tree.query(nodes, [min(NEIGHBOURS, len(nodes))])[0][:, 0]
     distance, index = tree.query(np.stack(np.meshgrid(*grid, indexing="ij"), -1))
     return grid, np.where(distance <= spacing[index], index, -1)

@@ -1,17 +1,19 @@
 """Each part of the findings that is not trusted, with its likely cause and what would help."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from lno_lightning.analysis.findings import Findings
+from lno_lightning.numerics.codim2.diagram import Codim2Point, TwoParameterDiagram
 from lno_lightning.numerics.continuation.diagram import INTERRUPTED, OUT_OF_TIME, UNRESOLVED
 from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.orbits.branches import OrbitPoint
 from lno_lightning.numerics.trust.ensemble import NEUTRAL, NO_ESTIMATE, OUTSIDE, STABILITY
 from lno_lightning.numerics.trust.sample import DataSample
-from lno_lightning.reporting.reading import real_doubts, sample_of, stretches, supported
+from lno_lightning.reporting.reading import real_doubts, stretches, supported
 from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.numbers import capital, kind_name, listed, span
 from lno_lightning.reporting.text.tables import at
@@ -20,6 +22,7 @@ FEW_VALUES = 13  # of a parameter; between so few the fit is mostly its own gues
 NOISY = 1e-3  # noise from this share of the half-range on is what limits a fit
 RESTING = 0.3  # with a smaller share of the pairs moving, the runs are mostly at rest
 NEAR = 0.15  # of the data's range, in the state and in the parameter
+PHASES = 4  # of each orbit, that stand for it
 THIN = 0.02  # the share of the data's states below which few lie near
 
 
@@ -31,8 +34,15 @@ class Doubt:
     parameter: Array = field(repr=False)  # (rows, parameters): one row, or those of a stretch
     state: Array = field(repr=False)  # (rows, *state)
     labels: Labels = field(repr=False)
+    data: DataSample | None = field(repr=False)  # None for a simulator or a function
     uncertainty: Any = None  # of a point's parameters
     stretch: bool = False
+
+    @property
+    def wants_data(self) -> bool:
+        """Whether more runs of the same kind could settle it."""
+        others = NO_ESTIMATE, NEUTRAL, INTERRUPTED, OUT_OF_TIME
+        return self.data is not None and self.reason not in (*others, self.data.doubt)
 
     @property
     def name(self) -> str:
@@ -42,21 +52,12 @@ class Doubt:
 
 def doubts(findings: Findings) -> list[Doubt]:
     """Points and solutions first, then stretches of curves."""
-    found = [*_of_diagram(findings), *_of_orbits(findings), *_of_plane(findings)]
-    for index, steady in enumerate(findings.steady_states):
-        found += _point(f"state {index}", steady, steady.state[None], steady.labels)
-    return sorted(found, key=lambda doubt: doubt.stretch)
-
-
-def wants_data(doubt: Doubt, sample: DataSample) -> bool:
-    """Whether more runs of the same kind could settle it."""
-    return doubt.reason not in (NO_ESTIMATE, NEUTRAL, INTERRUPTED, OUT_OF_TIME, sample.doubt)
+    return sorted(_all(findings), key=lambda doubt: doubt.stretch)
 
 
 def explained(findings: Findings, fit: Mapping[str, Any]) -> list[str]:
     """One paragraph for each doubt; one that is the same for all parts is given once."""
-    sample = sample_of(findings)
-    lines = [_explained(doubt, sample, fit) for doubt in doubts(findings)]
+    lines = [_explained(doubt, fit) for doubt in doubts(findings)]
     if (run := findings.simulation) and not run.inside_data.all():
         outside = run.t[~run.inside_data]
         lines.append(
@@ -66,7 +67,8 @@ def explained(findings: Findings, fit: Mapping[str, Any]) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def _explained(doubt: Doubt, sample: DataSample | None, fit: Mapping[str, Any]) -> str:
+def _explained(doubt: Doubt, fit: Mapping[str, Any]) -> str:
+    sample = doubt.data
     if doubt.reason == INTERRUPTED:
         return "Interrupted: what was found is kept, and unchecked parts are not trusted."
     if doubt.reason == OUT_OF_TIME:
@@ -163,73 +165,75 @@ def _share_near(doubt: Doubt, values: Array, data: Array, states: Array) -> floa
     return float(((gaps < NEAR) & (offsets <= NEAR * np.ptp(values, axis=0) + 1e-12).all(1)).mean())
 
 
-def _point(subject: str, found: Any, states: Array, labels: Labels) -> list[Doubt]:
-    if found.doubt is None:
-        return []
-    parameter, error = (
-        np.full((len(states), 1), found.parameter),
-        getattr(found, "uncertainty", None),
+def _doubt(
+    result: Any, subject: str, reason: str, parameter: Any, state: Any, **more: Any
+) -> Doubt:
+    """`result` is what holds the labels and the sample of the data."""
+    plane = isinstance(result, TwoParameterDiagram)
+    names = tuple(x.name for x in result.parameters) if plane else (result.labels.parameter,)
+    values = np.broadcast_to(np.reshape(parameter, (-1, len(names))), (len(state), len(names)))
+    return Doubt(
+        subject, reason, names, values, np.asarray(state), result.labels, result.data, **more
     )
-    return [Doubt(subject, found.doubt, (labels.parameter,), parameter, states, labels, error)]
+
+
+def _points(result: Any, points: Sequence[Any]) -> Iterator[Doubt]:
+    for point in supported(points):
+        if point.doubt is not None:
+            subject, error = f"the {kind_name(point.kind)}", point.uncertainty
+            place = point.parameters if isinstance(point, Codim2Point) else point.parameter
+            if isinstance(point, OrbitPoint):
+                subject, states = f"{subject} of orbits", point.orbit.state
+            else:
+                states = point.state[None]
+            yield _doubt(result, subject, point.doubt, place, states, uncertainty=error)
 
 
 def _stretches(
-    subject: str, reasons: Any, names: tuple[str, ...], parameter: Array, state: Any, labels: Labels
+    result: Any, subject: str, reasons: Any, parameter: Array, state: Any
 ) -> Iterator[Doubt]:
     """Neighbouring rows are one doubt, under the reason that most of them have."""
     for doubtful, rows in stretches([reason is not None for reason in reasons]):
         if doubtful:
             reason = max(dict.fromkeys(reasons[rows]), key=reasons[rows].count)
-            values = parameter[rows].reshape(-1, len(names))
-            yield Doubt(
-                subject, reason, names, values, np.asarray(state[rows]), labels, stretch=True
-            )
+            yield _doubt(result, subject, reason, parameter[rows], state[rows], stretch=True)
 
 
-def _of_diagram(findings: Findings) -> Iterator[Doubt]:
+def _all(findings: Findings) -> Iterator[Doubt]:
     if diagram := findings.diagram:
-        labels = diagram.labels
-        for point in supported(diagram.special_points):
-            yield from _point(f"the {kind_name(point.kind)}", point, point.state[None], labels)
+        yield from _points(diagram, diagram.special_points)
         for index, branch in enumerate(diagram.branches):
-            reasons, names = real_doubts(branch, diagram), (labels.parameter,)
+            reasons = real_doubts(branch, diagram)
             yield from _stretches(
-                f"branch {index}", reasons, names, branch.parameter, branch.state, labels
+                diagram, f"branch {index}", reasons, branch.parameter, branch.state
             )
-
-
-def _of_orbits(findings: Findings) -> Iterator[Doubt]:
-    for orbit in findings.orbits:
-        yield from _point("the orbit", orbit, orbit.state, orbit.labels)
-    for point in supported(findings.orbit_points):
-        subject = f"the {kind_name(point.kind)} of orbits"
-        yield from _point(subject, point, point.orbit.state, point.orbit.labels)
-    for index, branch in enumerate(findings.orbit_branches):
-        if orbits := branch.orbits:
-            labels, phases = orbits[0].labels, 4
-            special = [point.orbit for point in branch.points]
-            reasons = [None if any(o is x for x in special) else o.doubt for o in orbits]
-            rows = [np.arange(phases) * len(orbit.state) // phases for orbit in orbits]
-            yield from _stretches(
-                f"branch {index} of orbits",
-                [reason for reason in reasons for _ in range(phases)],
-                (labels.parameter,),
-                np.repeat([orbit.parameter for orbit in orbits], phases),
-                [u for orbit, kept in zip(orbits, rows, strict=True) for u in orbit.state[kept]],
-                labels,
-            )
-
-
-def _of_plane(findings: Findings) -> Iterator[Doubt]:
     if plane := findings.two_parameter:
-        names, labels = tuple(parameter.name for parameter in plane.parameters), plane.labels
-        for point in supported(plane.points):
-            if point.doubt is not None:
-                subject, place = f"the {kind_name(point.kind)}", np.array([point.parameters])
-                yield Doubt(
-                    subject, point.doubt, names, place, point.state[None], labels, point.uncertainty
-                )
+        yield from _points(plane, plane.points)
         for index, curve in enumerate(plane.curves):
             yield from _stretches(
-                f"curve {index}", curve.doubts, names, curve.parameters, curve.state, labels
+                plane, f"curve {index}", curve.doubts, curve.parameters, curve.state
+            )
+    for index, steady in enumerate(findings.steady_states):
+        if steady.doubt is not None:
+            yield _doubt(
+                steady, f"state {index}", steady.doubt, steady.parameter, steady.state[None]
+            )
+    for orbit in findings.orbits:
+        if orbit.doubt is not None:
+            yield _doubt(orbit, "the orbit", orbit.doubt, orbit.parameter, orbit.state)
+    for index, family in enumerate(findings.orbit_branches):
+        if orbits := family.orbits:
+            yield from _points(orbits[0], family.points)
+            special = {id(point.orbit) for point in family.points}
+            rows = [
+                (orbit, phase * len(orbit.t) // PHASES)
+                for orbit in orbits
+                for phase in range(PHASES)
+            ]
+            yield from _stretches(
+                orbits[0],
+                f"branch {index} of orbits",
+                [None if id(orbit) in special else orbit.doubt for orbit, _ in rows],
+                np.array([orbit.parameter for orbit, _ in rows]),
+                [orbit.state[row] for orbit, row in rows],
             )

@@ -74,7 +74,8 @@ class Job:
         self.files = RunFolder(folder)
         with quiet_lightning():
             self.environment = hardware.environment(config.trainer)
-            self._trainer([])
+            # Lightning's first guess is SLURM's task number, even for a job that shares nothing.
+            setattr(rank_zero_only, "rank", self._trainer([]).global_rank)  # noqa: B010
 
     def run(self) -> float | None:
         """Returns the config's `metric`, on rank zero. A signal ends it in `Stopped`."""

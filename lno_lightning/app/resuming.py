@@ -61,7 +61,7 @@ class Resumable(Callback):
 class OwnSignals(Callback):
     """Takes SIGTERM back from Lightning, which would exit with 0, or wait on other processes."""
 
-    def on_train_start(self, *_: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         signals.install()
 
     on_test_start = on_sanity_check_start = on_train_start

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import OmegaConf
 
 import lno_lightning as lno
@@ -88,10 +89,12 @@ def test_the_help_check_of_python_3_14_is_off_only_for_hydra(monkeypatch):
     assert argparse._ActionsContainer._check_help is check
 
 
-def test_a_plain_run_works_inside_an_allocation(job, root, monkeypatch):
+def test_a_plain_run_works_inside_an_allocation(job, root, tmp_path, monkeypatch):
     for name, value in ALLOCATION.items():
         monkeypatch.setenv(name, value)
+    monkeypatch.setattr(rank_zero_only, "rank", 2)  # as SLURM_PROCID would have it
     assert job(f"checkpoint={root}/tests/fixtures/format_1/randonet.ckpt", "task=evaluate")["fit"]
+    assert (tmp_path / "logs/hparams.yaml").exists()
 
 
 @pytest.mark.parametrize(

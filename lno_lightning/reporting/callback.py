@@ -20,6 +20,12 @@ class Report(Callback):
         self.task, self.folder, self.header, self.page = task, folder, header, page
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report(trainer, pl_module, loaded=False)
+
+    def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report(trainer, pl_module, loaded=True)
+
+    def _report(self, trainer: Trainer, pl_module: LightningModule, loaded: bool) -> None:
         assert isinstance(pl_module, OperatorModule)
         if not trainer.is_global_zero:
             return
@@ -28,6 +34,4 @@ class Report(Callback):
         results = write_all(self.folder, findings, header, self.page)
         for logger in trainer.loggers:
             dashboard.publish(logger, findings, results, self.folder)
-        summarise(findings, results, str(self.folder))
-
-    on_test_end = on_fit_end
+        summarise(findings, results, str(self.folder), notes=loaded)

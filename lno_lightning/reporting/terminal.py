@@ -18,7 +18,10 @@ from lno_lightning.support.wording import spelled
 MOST_DOUBTS = 12
 
 
-def summarise(findings: Findings, results: Mapping[str, Any], folder: str) -> None:
+def summarise(
+    findings: Findings, results: Mapping[str, Any], folder: str, notes: bool = True
+) -> None:
+    """The fit's `notes` are left out where it has just logged them."""
     # Markup stays off, so that names and paths print as they were typed.
     console = Console(markup=False, highlight=False, emoji=False)
     if "test_mse" in (fit := results.get("fit", {})):
@@ -27,7 +30,7 @@ def summarise(findings: Findings, results: Mapping[str, Any], folder: str) -> No
             f"Fit: test MSE {short(fit['test_mse'])}, largest error "
             f"{short(fit['test_max_abs'])}, {fit['seconds']:.1f} s{spent}"
         )
-    for note in fit.get("notes", []):
+    for note in fit.get("notes", []) if notes else ():
         console.print(spelled(note))
     gaps = results.get("reference", {}).get("differences", {})
     for content in tables(findings, gaps):

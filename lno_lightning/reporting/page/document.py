@@ -50,7 +50,7 @@ def page(
         _templates().get_template("report.html").render(context).rpartition("</body>")
     )
     scripts = [_plotly(), (HERE / "report.js").read_bytes()] if views else []
-    head = before.encode()
+    head = before.encode(errors="replace")  # a path may hold bytes of no encoding
     tail = (
         b"".join(b"<script>%s</script>\n" % text for text in scripts) + f"</body>{after}".encode()
     )

@@ -53,7 +53,7 @@
       const angles = range(101).map((step) => (step * Math.PI) / 50);
       const circle = line(angles.map(Math.cos), angles.map(Math.sin), GREY, { hoverinfo: "skip" });
       return {
-        title: "Floquet multipliers: unstable outside the circle",
+        title: "Floquet multipliers",
         traces: [circle, { ...trace, y: stop.imaginary }],
         layout: layout(axis("real part"), axis("imaginary part", { scaleanchor: "x" })),
       };

@@ -154,11 +154,12 @@ def _add_orbits(scene: Scene, space: Space, family: OrbitBranch) -> None:
         scene.marks += lines(x, y, trusted, stable, " orbit, min and max")
     for orbit, value in zip(orbits, values, strict=True):
         point, top = special.get(id(orbit)), value.max(1)
-        name = f"{kind_name(point.kind)} of orbits {point.parameter:.5g}" if point else ""
-        scene.stops.append(orbit_stop(orbit, np.stack([top, value.min(1)]), name))
+        kind = kind_name(point.kind) if point else ""
+        name = f"{kind} of orbits {point.parameter:.5g}" if point else ""
+        scene.stops.append(orbit_stop(orbit, np.stack([top, value.min(1)]), name, kind))
         if point:
             text = brief(point.parameter, point.uncertainty) if point.trusted else ""
-            label = f"{kind_name(point.kind)} of orbits"
+            label = f"{kind} of orbits"
             mark = point_mark(point.kind, label, point.parameter, top, point.trusted, text)
             scene.marks.append(replace(mark, colour=GREEN) if point.trusted else mark)
 

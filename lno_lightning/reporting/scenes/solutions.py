@@ -47,11 +47,13 @@ def _steady_stop(index: int, steady: SteadyState) -> Stop:
     )
 
 
-def orbit_stop(orbit: PeriodicOrbit, y: Array | None = None, name: str = "") -> Stop:
+def orbit_stop(
+    orbit: PeriodicOrbit, y: Array | None = None, name: str = "", kind: str = ""
+) -> Stop:
     period = with_error(orbit.period, orbit.period_uncertainty)
     return Stop(
         f"orbit of period {period} at {at(orbit.labels, orbit.parameter)}: "
-        + stability(orbit.unstable),
+        + (kind or stability(orbit.unstable)),
         orbit.doubt,
         orbit.state,
         orbit.parameter,

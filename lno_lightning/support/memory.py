@@ -35,12 +35,19 @@ class Budget:
             limit is None or (isinstance(limit, numbers.Real) and limit > 0),
             f"`System.max_memory` must be a number of bytes, such as 2e9, not {limit}.",
         )
-        self.stated = limit is not None
+        self.stated, self.held = limit is not None, 0.0
         self.limit = self.left = min(limit or math.inf, available_memory())
+
+    def hold(self, count: float) -> None:
+        """For a file that is in memory whole, until the next takes its place."""
+        self.check(count)
+        self.held = max(self.held, count)
 
     def check(self, count: float) -> None:
         if count > self.left:
             advice = "Point `System.path` at less data, or raise `System.max_memory`."
+            more = f"Reading the data needs more than {in_bytes(self.limit)} of memory."
+            require(count > self.limit / 10, f"{more} {advice}")  # the total is not yet known
             require_memory(count + self.limit - self.left, "Reading the data", advice, self.limit)
 
     def spend(self, count: float) -> None:

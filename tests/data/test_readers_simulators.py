@@ -133,7 +133,7 @@ def test_a_sweep_with_no_dimension_names(npz, caplog):
 def test_the_parameter_is_what_differs_between_files(tmp_path):
     def load(**lists):
         for i, run in enumerate(u):
-            hdf5(tmp_path / f"{i}.h5", {"u": run, "x": X, "t": T}, nu=0.1, seed=7 * i,
+            hdf5(tmp_path / f"{i}.h5", {"u": run, "x": X, "t": T}, nu=0.1, error=np.nan, seed=7 * i,
                  **{name: values[i] for name, values in lists.items()})  # fmt: skip
         return load_trajectories(tmp_path)
 
@@ -382,7 +382,9 @@ def test_variables_with_no_space(npz, tmp_path):
     for data in (load_trajectories(frame), npz(u=u, t=T, mu=DA)):
         check(data, u)
         assert (data.layout.shape, data.layout.grid) == ((3,), ())
-    assert load_trajectories(frame).layout.field_names == ("x", "y", "z")
+    frame.loc[0, "rho"] = np.nan  # the other rows of its run still give it
+    check(data := load_trajectories(frame), u)
+    assert data.layout.field_names == ("x", "y", "z")
     check(npz(t=T, S=u[0, :, 0], I=u[0, :, 1], R=u[0, :, 2]), u[:1], [0])
     modes = np.random.default_rng(0).normal(size=(40, 9))
     np.savetxt(tmp_path / "a.dat", np.c_[0.25 * np.arange(40), modes])

@@ -60,6 +60,7 @@ def gather(records: dict[str, Record], budget: Budget, most: float | None) -> Re
     if most is not None:
         share = min(share, most / size)
     elif cost > budget.left or (size > _WHOLE * _SAMPLE and not budget.stated):
+        budget.spend(budget.held)
         share = 3 * budget.left / _WHOLE / cost
         share = share if budget.stated else min(share, max(_SAMPLE / size, _LEAST_SHARE))
         if share < _LEAST_SHARE or share * total < _BLOCKS:

@@ -56,13 +56,14 @@ def choose(parts: Mapping[str, dict[str, Candidate]], warn: Callable[[str], None
             values[name] = np.concatenate([part[name].values[:, 0] for part in parts.values()])
 
     def distinct(*names: str) -> int:
-        return np.unique(np.array([values[name] for name in names], np.float32), axis=1).shape[1]
+        rows = np.array([values[name] for name in names]).T
+        return len(np.unique(rows[np.isfinite(rows).all(1)], axis=0))
 
     def numbers_runs(name: str) -> bool:
         return claims[name] == Claim.NONE and counts(values[name])
 
     chosen = [name for name in values if claims[name] == Claim.GIVEN]
-    differing = [n for n in values if np.ptp(values[n]) != 0 or offered[n].values.shape[1] > 1]
+    differing = [n for n in values if distinct(n) > 1 or offered[n].values.shape[1] > 1]
     closed = bool(chosen)
     for name in sorted(differing, key=lambda n: (claims[n], numbers_runs(n), distinct(n))):
         if any(np.allclose(values[name], values[other], 1e-6, 0, True) for other in chosen):

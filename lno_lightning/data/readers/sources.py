@@ -36,7 +36,7 @@ _SIGNATURES: dict[bytes, Callable[[Path, Budget], Listing]] = {
     b"\x80\x02\x8a\x0a": partial(binary.read_whole, binary.load_torch),
     **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05"], binary.read_netcdf3),
 }
-_BYTES_A_VARIABLE = 3000  # what Python needs to keep track of one
+_BYTES_A_VARIABLE, _BYTES_A_RECORD = 3000, 5000  # what Python needs to keep track of one
 
 
 @contextmanager
@@ -78,6 +78,7 @@ def find_records(
             shared |= found
             continue
         for key, maps in ({"": [found]} if program else _parts(found, naming)).items():
+            budget.spend(_BYTES_A_RECORD)
             yield f"{place}, part {key}" if key else place, program, ChainMap(*maps, shared)
 
 

@@ -75,7 +75,7 @@ def _unpacked(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 def load_npz(path: Path, budget: Budget) -> dict[str, Any]:
     with np.load(path, allow_pickle=False) as archive:
-        budget.check(sum(member.file_size for member in archive.zip.infolist()))
+        budget.hold(sum(member.file_size for member in archive.zip.infolist()))
         arrays = dict.fromkeys(archive)
         for name in arrays:
             with suppress(ValueError):  # Python objects
@@ -87,7 +87,7 @@ def load_torch(path: Path, budget: Budget) -> Any:
     import torch
 
     members = zipfile.ZipFile(path).infolist() if zipfile.is_zipfile(path) else []
-    budget.check(sum(member.file_size for member in members) or path.stat().st_size)
+    budget.hold(sum(member.file_size for member in members) or path.stat().st_size)
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
@@ -114,7 +114,7 @@ def load_mat(path: Path, budget: Budget) -> dict[str, Any]:
             needed += 2 * size + _BYTES_A_CELL * cells
         if stream.tell() != path.stat().st_size:
             raise EOFError("it ends inside a variable")
-    budget.check(needed)
+    budget.hold(needed)
     return loadmat(path, appendmat=False)
 
 

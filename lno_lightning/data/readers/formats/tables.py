@@ -108,10 +108,15 @@ class _Table:
     def column(self, name: str) -> xr.Variable:
         """With only the dimensions along which it changes, unless it is a field."""
         values, dims, role = self.frame[name].to_numpy(), list(self.index), None
-        values = values.astype(float) if values.dtype.kind in "fiubO" else values
+        values = values.astype(float if values.dtype.kind in "fiubO" else values.dtype)
 
-        def spans(dims: list[str]) -> bool:
-            return np.array_equal(values, self.spread(values, dims)[(*map(self.index.get, dims),)])
+        def spans(dims: list[str]) -> bool:  # if so, other rows make up for an empty cell
+            groups = (
+                pd.Series(values).where(np.isfinite(values)).groupby([*map(self.index.get, dims)])
+            )
+            if uniform := groups.nunique().max() == 1:
+                values[:] = groups.transform("first")
+            return bool(uniform)
 
         field = plain(name) in ("u", "v", "w", *map(plain, self.naming.given.get("u", ())))
         if name in self.space:

@@ -28,7 +28,7 @@ from lno_lightning.support.wording import spelled
 log = logging.getLogger(__name__)
 
 NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][-+]?\d+)?"
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
 _NUMERIC = re.compile(rf"{NUMBER}|[-+]?(?:nan|inf|infinity)|{_DATE.pattern}", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = r"|\[.*\]|\(.*\)|[-=]+"  # a cell of a row of units, or of a rule, under the header

@@ -18,7 +18,7 @@ from lno_lightning.training.refinement import directions
 MOST_TARGETS = 8
 RUNS = 60  # for one doubt
 SETTINGS = 10  # of the parameter for one doubt, since an experiment is costly to retune
-MOST_VALUES = 4_000_000  # of all the starts together
+MOST_VALUES = 2_000_000  # of all the starts together
 # A doubtful state is itself misplaced, and a recording is noisy, so these starts lie much further
 # out than refinement's. Both lengths are shares of the data's half-range.
 RADIUS, SPREAD = 0.4, 10  # the largest disturbance, and its ratio to the smallest
@@ -53,7 +53,10 @@ def advise(findings: Findings) -> list[Advice]:
     scaled = torch.from_numpy(data[kept] / half).flatten(1)
     draws = Draws(scaled, 0)
     nudges = (
-        directions(scaled, runs * len(wanting), draws).numpy().reshape(-1, runs, *data.shape[1:])
+        directions(scaled, runs * len(wanting), draws)
+        .nan_to_num()
+        .numpy()
+        .reshape(-1, runs, *data.shape[1:])
     )
     advice = []
     for doubt, nudge in zip(wanting, nudges, strict=True):

@@ -24,6 +24,12 @@ def test_the_diagram_shows_stability_and_trust(bratu):
     assert axes.bbox.count_contains(label.get_window_extent().corners()) == 4
 
 
+def test_a_branch_of_one_point_is_drawn(made):
+    diagram = made.fold(points=1)
+    (axes,) = figure("diagram", replace(diagram, special_points=[])).axes
+    assert [line.get_xydata().tolist() for line in axes.lines] == [[[1, 0]]]
+
+
 def test_a_log_scale_gets_a_log_axis_with_the_files_names(made):
     diagram = made.fold()
     diagram = replace(diagram, labels=replace(diagram.labels, parameter_scale="log"))

@@ -20,6 +20,7 @@ from lno_lightning.support.files import atomic_write
 
 MOST_PANELS = 9
 DPI = 170
+LONGEST_TEXT = 90
 STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -55,7 +56,8 @@ def panels(
 
 
 def literal(text: str) -> str:
-    """A user's text, kept from being read as a formula."""
+    """A user's text, kept from being read as a formula, and from crowding out its panel."""
+    text = text if len(text) <= LONGEST_TEXT else text[: LONGEST_TEXT - 1] + "…"
     return text.replace("$", r"\$")
 
 

@@ -44,7 +44,11 @@ def explorer(
     drawn = None if scene is None else _scene(scene, int(0.2 * budget / NUMBER_BYTES))
     for fineness in FINENESS:
         packer = _Packer(space, fineness)
-        room = int(0.75 * budget / np.mean([packer.size(stop) for stop in stops]))
+        room = int(
+            0.75
+            * budget
+            / np.mean([packer.size(stops[row]) for row in spread(len(stops), MOST_STOPS)])
+        )
         if room >= min(len(stops), ENOUGH_STOPS):
             break
     named = [row for row, stop in enumerate(stops) if stop.name][: min(MOST_BUTTONS, room // 2 + 1)]

@@ -100,6 +100,8 @@ def lines(x: Array, y: Array, trusted: Array, stable: Array, noun: str = "") -> 
     colour, marker = {"": (BLUE, None), " wave": (PINK, "triangle-right")}.get(
         noun, (GREEN, "circle")
     )
+    if len(x) == 1:  # no step succeeded
+        yield Mark("lone state", x, y, colour if trusted[0] else GREY, marker="circle", size=3.5)
     for (sure, steady), rows in pieces(trusted, stable.tolist()):
         yield Mark(
             ("stable" if steady else "unstable") + noun if sure else "not trusted",

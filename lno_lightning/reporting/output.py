@@ -22,7 +22,6 @@ def write_all(
     """The numbers come first, so that they outlast a failure to draw. Returns results.json."""
     advice = advise(findings)
     results = write_results(folder, findings, header, advice)
-    (folder / "report.html").unlink(missing_ok=True)  # an earlier run's would mislead
 
     from lno_lightning.reporting.figures import draw, save_figure
 

@@ -149,10 +149,10 @@ def test_the_page_of_a_large_result_is_small_and_keeps_its_special_point(made, k
 
 
 def test_the_page_can_be_switched_off(tmp_path):
-    lno.save(tmp_path)
-    assert (tmp_path / "report.html").is_file()
     lno.save(tmp_path, page=False)
     assert [path.name for path in tmp_path.iterdir()] == ["results.json"]
+    lno.save(tmp_path)
+    assert (tmp_path / "report.html").is_file()
 
 
 def test_a_notebook_shows_models_and_results(bratu, made):

@@ -173,10 +173,12 @@ def test_a_restart_is_joined_and_a_new_start_is_not(tmp_path):
     check(load_trajectories(tmp_path), U[:2], [0, 0])
 
 
-def test_a_file_for_each_snapshot(tmp_path):
+def test_a_file_for_each_snapshot(tmp_path, monkeypatch):
     for n, k in np.ndindex(3, 5):
         np.savez(tmp_path / f"run{n}_{k}", u=U[n, k], x=X, t=T[k], mu=DA[n])
     check(load_trajectories(tmp_path))
+    monkeypatch.setattr("lno_lightning.data.readers.loading._GLIMPSE", U.nbytes / 2)
+    assert "0.25 apart" in inspect_data(tmp_path)  # a sample is of neighbouring files
 
 
 def test_columns_are_matched_by_name_across_files(tmp_path):

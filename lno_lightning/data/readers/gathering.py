@@ -52,30 +52,24 @@ class Reading:
 
 
 def gather(records: dict[str, Record], budget: Budget, most: float | None) -> Reading:
-    """Read all the snapshots that memory allows, and at `most` as many bytes."""
-    first = next(iter(records.values()))
+    """Read all the snapshots that memory allows, or a glimpse of at `most` as many bytes."""
+    width = next(iter(records.values())).width
     total = sum(record.runs * record.length for record in records.values())
-    size, cost = 8 * first.width * total, (_BYTES_A_VALUE * first.width + _BYTES_A_SNAPSHOT) * total
-    share = 1.0
-    if most is not None:
-        share = min(share, most / size)
-    elif cost > budget.left or (size > _WHOLE * _SAMPLE and not budget.stated):
-        budget.spend(budget.held)
-        share = 3 * budget.left / _WHOLE / cost
-        share = share if budget.stated else min(share, max(_SAMPLE / size, _LEAST_SHARE))
-        if share < _LEAST_SHARE or share * total < _BLOCKS:
-            budget.check(cost)
-            share = _BLOCKS / total
+    size = 8 * width * total
+    share = _share(total, width, budget) if most is None else min(1.0, most / size)
     budget.check(_BYTES_A_SNAPSHOT * sum(record.runs for record in records.values()))
-    length = (
-        total if share >= 1 else max(_SHORTEST if most is None else 2, share * total // _BLOCKS)
-    )
-    cuts = [_cuts(record, int(length)) for record in records.values()]
+    shortest = _SHORTEST if most is None else 2
+    length = total if share >= 1 else max(shortest, int(share * total / _BLOCKS))
+    cuts = [_cuts(record, length) for record in records.values()]
     counts = [math.prod(map(len, ranges)) for ranges in cuts]
-    wanted = max(1, min(sum(counts), round(share * sum(counts))))
+    # Where each file holds one snapshot, a block is a series of files.
+    series = min(length, total) if len(records) == total else 1
+    groups = math.ceil(sum(counts) / series)
+    wanted = max(1, round(share * groups))
     # One block at random from each stretch: a fixed stride might keep step with a sweep.
-    edges = np.arange(wanted + 1) * sum(counts) // wanted
+    edges = np.arange(wanted + 1) * groups // wanted
     chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    chosen = np.add.outer(series * chosen, np.arange(series)).ravel()
 
     blocks: list[np.ndarray] = []
     runs, steps, block, run = [], [], 0, 0
@@ -111,6 +105,21 @@ def gather(records: dict[str, Record], budget: Budget, most: float | None) -> Re
     return reading
 
 
+def _share(total: int, width: int, budget: Budget) -> float:
+    """The share of `total` snapshots to read."""
+    size, cost = 8 * width * total, (_BYTES_A_VALUE * width + _BYTES_A_SNAPSHOT) * total
+    if cost <= budget.left and (budget.stated or size <= _WHOLE * _SAMPLE):
+        return 1.0
+    budget.spend(budget.held)
+    share = _BYTES_A_VALUE / 8 * budget.left / _WHOLE / cost
+    if not budget.stated:
+        share = min(share, max(_SAMPLE / size, _LEAST_SHARE))
+    if share < _LEAST_SHARE or share * total < _SHORTEST**2:
+        budget.check(cost)
+        return 1.0
+    return share
+
+
 def _cuts(record: Record, length: int) -> list[range]:
     """Where blocks of about `length` consecutive snapshots start, along the runs' axes and time."""
     ranges: list[range] = []
@@ -140,7 +149,8 @@ def join_continued(
     if t is None:
         return kept
     lone = reading.spread([np.full((record.runs, 1), record.runs == 1) for record in records])
-    rows = np.flatnonzero((reading.step == 0)[1:] & lone[1:] & lone[:-1] & (np.diff(t) >= 0)) + 1
+    follows = (np.diff(reading.run) == 1) & (np.diff(t) >= 0) & lone[1:] & lone[:-1]
+    rows = 1 + np.flatnonzero(follows & (reading.step[1:] == 0))
     own, joined = ~starts, 0
     for row in rows:
         near = [k for k in (row - 1, row + 1) if k < len(u) and own[k]]

@@ -57,7 +57,8 @@ def choose(parts: Mapping[str, dict[str, Candidate]], warn: Callable[[str], None
 
     def distinct(*names: str) -> int:
         rows = np.array([values[name] for name in names]).T
-        return len(np.unique(rows[np.isfinite(rows).all(1)], axis=0))
+        digits, powers = np.frexp(rows[np.isfinite(rows).all(1)])  # round-off is no difference
+        return len(np.unique(np.ldexp(digits.astype(np.float32).astype(float), powers), axis=0))
 
     def numbers_runs(name: str) -> bool:
         return claims[name] == Claim.NONE and counts(values[name])

@@ -65,9 +65,7 @@ def understand(
             reading.layout["dt"], even = step_of(reading.t, reading.starts, dt, stated, times)
             parts["times"] = None if even else reading.t
             if not even:
-                reading.notes.append(
-                    "The times are uneven; each pair is learned with its own step."
-                )
+                reading.notes.append("The times are uneven, so each pair keeps its own step.")
     finally:
         contents.cache_clear()
 
@@ -88,9 +86,8 @@ def _account(
     spacing = f"{step} apart" if even else f"unevenly spaced, with a median step of {step}"
     yield f"{runs:,} run(s) of up to {length:,} times, {spacing}."
     points = " × ".join(str(len(axis)) for axis in layout.get("full_grid", layout["grid"]))
-    space = (
-        f"on {points} {'nodes' if 'nodes' in layout else 'points'}" if points else "with no space"
-    )
+    kind = "nodes" if "nodes" in layout else "points"
+    space = f"on {points} {kind}" if points else "with no space"
     names = listed(layout.get("field_names", ["u"]))
     boundary = f"; the boundary is stated as {layout['boundary']}" if layout["boundary"] else ""
     yield f"{layout['fields']} field(s) ({names}) {space}{boundary}."
@@ -174,9 +171,8 @@ def _as_numbers(reading: Reading, first: Record) -> None:
     units = [title(n, first.variables[n])[1] for n in first.roles["t"] + first.roles["dt"]]
     t, unit = reading.t, next(iter(units), "").split(" since")[0]
     if t is not None and t.dtype.kind in "mMO":
-        t = (t - t[0]).astype("m8[ns]" if t.dtype.kind != "O" else "m8[us]") / np.timedelta64(
-            1, "s"
-        )
+        elapsed = (t - t[0]).astype("m8[us]") if t.dtype.hasobject else t - t[0]
+        t = elapsed / np.timedelta64(1, "s")
         step = np.nanmedian(np.abs(np.diff(t)))
         unit = next((unit for unit, seconds in _UNITS.items() if step >= seconds), "s")
         t /= _UNITS[unit]

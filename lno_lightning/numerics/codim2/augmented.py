@@ -8,8 +8,8 @@ systems are matrix-free wherever the `Problem` is.
 For a fold, g is the last unknown of [[F_u, F_d], [v, 0]] x = (0, 1), where d is the direction in
 the plane in which the surface turns back. That matrix stays regular at cusps and at
 Bogdanov-Takens points. For a Hopf point, g is the log of the product of two multipliers, which
-stays smooth where they meet and become real. For a period doubling, or a multiple branch point,
-it is the critical multiplier's distance from the unit circle.
+stays smooth where they meet and become real. For a period doubling it is the product of 1 + μ,
+for the same reason, and for a multiple branch point μ - 1.
 """
 
 import math
@@ -111,11 +111,13 @@ class Augmented:
         return type(self)(self.plane, stepper, self.kind, self.chart)
 
     def _critical(self, multipliers: NDArray[np.complex128]) -> tuple[list[int], float, float]:
-        """The critical multipliers' places in the list, their mean log|μ|, and their angle."""
+        """The critical multipliers' places in the list, the g that they give, and their angle."""
+        if self.kind == "period_doubling":
+            product = (1 + multipliers[multipliers.real < 0]).prod()
+            return [int(np.abs(multipliers + 1).argmin())], float(product.real), 0.0
         if self.kind != "hopf":
-            target = -1 if self.kind == "period_doubling" else 1
-            index = int(np.abs(multipliers - target).argmin())
-            return [index], float(multipliers[index].real * target - 1), 0.0
+            index = int(np.abs(multipliers - 1).argmin())
+            return [index], float(multipliers[index].real - 1), 0.0
         # A guess is close to the curve, so it is the growth that tells pairs apart.
         return min(
             _pairs(multipliers),

@@ -123,11 +123,3 @@ def _usable(parameter: Parameter) -> Parameter:
 def across(direction: Tensor) -> Tensor:
     """A vector of the plane, turned by a right angle."""
     return torch.stack([-direction[1], direction[0]])
-
-
-def gaps_to(line: Tensor, point: Tensor) -> Tensor:
-    """The distance from a point to each straight piece between the rows of `line`."""
-    line = line.expand(2, -1) if len(line) == 1 else line
-    chords, offsets = line.diff(dim=0), point - line[:-1]
-    shares = (offsets * chords).sum(1) / chords.square().sum(1).clamp_min(1e-300)
-    return (offsets - shares.clamp(0, 1)[:, None] * chords).norm(dim=1)

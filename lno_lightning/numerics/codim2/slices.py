@@ -10,15 +10,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.codim2.diagram import CurveKind
-from lno_lightning.numerics.codim2.plane import Plane, gaps_to
+from lno_lightning.numerics.codim2.plane import Plane
 from lno_lightning.numerics.continuation.arclength import Continuation
 from lno_lightning.numerics.continuation.diagram import Branch, SpecialPoint
 from lno_lightning.numerics.continuation.starting_points import find_diagram
+from lno_lightning.numerics.deflation import SAME, root_from
 from lno_lightning.numerics.trust.ensemble import OUTSIDE
 from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.progress import OutOfTimeError
 
-KNOWN = 0.03  # a signature this close to a branch's is on it; chords cut corners
+NEAR = 0.3  # in scaled units; Newton has left the branch of its guess if it went farther
 BESIDE = 0.005  # of the range: on one side of a fold or the other, Newton finds its states
 
 
@@ -38,22 +39,25 @@ class Slice:
     def __init__(self, plane: Plane, axis: int, share: float, settings: Continuation) -> None:
         self.plane, self.axis, self.share, self.settings = plane, axis, share, settings
         self.dynamics = plane.slice(axis, share)
+        self.problem = self.dynamics.problem(plane.problem.solver)
         self.branches: list[Branch] = []
         self.points: list[SpecialPoint] = []
-        self._tried: set[tuple[float, ...]] = set()
+        self._tried: set[bytes] = set()
 
     def place(self, along: float) -> tuple[float, float]:
         return (along, self.share) if self.axis == 0 else (self.share, along)
 
     def search(self, guess: Tensor | None = None, along: float | None = None) -> bool:
         """Add the branches that are found. With `along`, only those through the guess there."""
-        settings, value = self.settings, None
+        dynamics, settings, value = self.dynamics, self.settings, None
         if along is not None:
             settings = replace(settings, deflation=False)
-            value = float(self.plane.values(self.place(along))[self.axis])
+            value = self._value(along)
+            # The guess is a true state, however far out a branch has carried it.
+            dynamics = replace(dynamics, sought=dynamics.sought and np.inf)
         with suppress(ConvergenceError):  # a part of the plane may have no steady state
             diagram = find_diagram(
-                self.dynamics, guess, value, solver=self.plane.problem.solver, continuation=settings
+                dynamics, guess, value, solver=self.problem.solver, continuation=settings
             )
             if diagram.interrupted:
                 raise KeyboardInterrupt
@@ -67,13 +71,14 @@ class Slice:
 
     def include(self, state: NDArray[np.float64], along: float) -> bool:
         """Add the branch of a state that was found on this line by other means, if it is new."""
-        guess = self._tensor(state)
-        key = round(along, 4), *self.plane.signature(guess)[0].round(decimals=2).tolist()
-        if key in self._tried or self._distance(state, along) <= KNOWN:
+        if state.tobytes() + np.float64(along).tobytes() in self._tried:
             return False
-        self._tried.add(key)
-        sides = np.clip([along + BESIDE, along - BESIDE], BESIDE, 1 - BESIDE).tolist()
-        return any(self.search(guess, side) for side in sides)
+        self._tried.add(state.tobytes() + np.float64(along).tobytes())
+        for side in np.clip([along + BESIDE, along - BESIDE], BESIDE, 1 - BESIDE).tolist():
+            if (z := self._solved(state, side)) is not None:
+                found = self.dynamics.observe(self.problem, z)
+                return not self._passes(z, side) and self.search(found, side)
+        return False
 
     def seeds(self) -> Iterator[tuple[CurveKind, Tensor, int, float]]:
         """Its special points, each given out once. Branch points only where stability is lost."""
@@ -112,18 +117,29 @@ class Slice:
     def _tensor(self, states: NDArray[np.float64]) -> Tensor:
         return self.dynamics.as_states(torch.tensor(states))
 
-    def _has(self, branch: Branch) -> bool:
-        rows = np.linspace(0, len(branch.parameter) - 1, 5).round().astype(int)
-        shares = self.plane.share(self.axis, branch.parameter[rows]).tolist()
-        return all(
-            self._distance(*at) <= KNOWN for at in zip(branch.state[rows], shares, strict=True)
+    def _value(self, along: float) -> float:
+        return float(self.plane.values(self.place(along))[self.axis])
+
+    def _solved(self, state: NDArray[np.float64], along: float) -> Tensor | None:
+        guess = self.dynamics.pack(self.problem, self._tensor(state)[0], self._value(along))
+        root = root_from(self.problem, guess)
+        near = float((root.value - guess).norm()) <= NEAR * self.dynamics.size(guess)
+        return root.value if root.converged and near else None
+
+    def _passes(self, z: Tensor, along: float) -> bool:
+        """Whether a known branch goes through a solution. Chords cut corners, so Newton decides."""
+        known = (self._solved(found.state, along) for found in self.crossings(along))
+        close = SAME * self.dynamics.size(z)
+        return any(
+            other is not None and self.problem.distance(z, other) <= close for other in known
         )
 
-    def _distance(self, state: NDArray[np.float64], along: float) -> float:
-        def keys(states: NDArray[np.float64], shares: NDArray[np.float64]) -> Tensor:
-            signatures = self.plane.signature(self._tensor(states))
-            return torch.cat([signatures, signatures.new_tensor(shares)[:, None]], 1)
-
-        key = keys(state, np.array([along]))
-        lines = (keys(b.state, self.plane.share(self.axis, b.parameter)) for b in self.branches)
-        return min((float(gaps_to(line, key).min()) for line in lines), default=np.inf)
+    def _has(self, branch: Branch) -> bool:
+        if not self.branches:
+            return False
+        shares = self.plane.share(self.axis, branch.parameter)
+        for row in (len(shares) * np.array([0.2, 0.45, 0.7])).astype(int):
+            z = self._solved(branch.state[row], shares[row])
+            if z is not None and self._passes(z, shares[row]):
+                return True
+        return False

@@ -11,7 +11,7 @@ from torch import Tensor
 from lno_lightning.numerics.codim2.augmented import Augmented, Chart, CurvePoint
 from lno_lightning.numerics.codim2.branch_curves import BranchPoints
 from lno_lightning.numerics.codim2.diagram import CurveKind
-from lno_lightning.numerics.codim2.plane import Plane, across, gaps_to
+from lno_lightning.numerics.codim2.plane import Plane, across
 from lno_lightning.numerics.codim2.special_points import Event, events, oscillates
 from lno_lightning.numerics.continuation.arclength import Continuation, between, closest, follow
 from lno_lightning.numerics.deflation import SAME
@@ -81,7 +81,7 @@ class CurveTracer:
         key = _key(self.plane, y[None])
         for trace, outline in zip(self.traces, self.outlines, strict=False):
             if trace.system.kind == kind:
-                gaps = gaps_to(outline, key)
+                gaps = _gaps(outline, key)
                 step = int(gaps.argmin()) // PIECES
                 angles = [point.chart.angle for point in trace.points[step : step + 2]]
                 alike = kind != "hopf" or 0.9 * min(angles) <= angle <= 1.1 * max(angles)
@@ -181,3 +181,11 @@ def _inside(y: Tensor) -> bool:
 
 def _key(plane: Plane, y: Tensor) -> Tensor:
     return torch.cat([y[:, -2:], SAME / ALIKE * plane.signature(plane.observe(y))], 1)
+
+
+def _gaps(line: Tensor, point: Tensor) -> Tensor:
+    """The distance from a point to each straight piece between the rows of `line`."""
+    line = line.expand(2, -1) if len(line) == 1 else line
+    chords, offsets = line.diff(dim=0), point - line[:-1]
+    shares = (offsets * chords).sum(1) / chords.square().sum(1).clamp_min(1e-300)
+    return (offsets - shares.clamp(0, 1)[:, None] * chords).norm(dim=1)

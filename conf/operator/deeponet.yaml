@@ -14,3 +14,5 @@ operator:
   focus: 1.0
   closing_fit: true
   ensemble: 5
+trainer:
+  max_epochs: null  # 150, or fewer where the closing fit makes more pointless

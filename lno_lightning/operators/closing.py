@@ -19,16 +19,16 @@ from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, Wrapper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import Regression
+from lno_lightning.operators.fitting.regression import NUDGE, Regression
 from lno_lightning.operators.fitting.samples import Samples, copies_for
 from lno_lightning.operators.randonet import RandONet
 from lno_lightning.operators.randonet.branch import Branch
+from lno_lightning.operators.randonet.learning import SKETCH
 
 HELD_OUT = 0.1  # of the training runs, on which the RandONet chooses its design
 CHECKED, PROBED = 2000, 256  # held-out pairs that judge a fit's error, and its slopes
 RUNGS, LEAST_RIDGE = 5, 0.1  # the ridge falls from 1 to this share of the squared residual
 WORTHWHILE = 0.97  # a weaker ridge must cut the held-out error to this share
-LEAST_DAMPING, NUDGE = 0.1, 1e-5
 
 
 class Trained(Protocol):
@@ -53,7 +53,9 @@ class Closing(Fitted):
             splits = replace(splits, train=splits.train[~aside], validation=splits.train[aside])
         self.random.fit(splits, symmetry, seed)
 
-    def solve(self, network: Trained, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+    def solve(
+        self, network: Trained, splits: Splits, symmetry: Symmetry, seed: int, clean: bool
+    ) -> None:
         """Fit what the RandONet leaves, so that a strong ridge falls back on it and not on zero."""
         code, branch = self.random.coordinates, self.random.branches[0]
         assert isinstance(branch, Branch)
@@ -72,10 +74,11 @@ class Closing(Fitted):
             return torch.cat([branch.features(z, t), gain * learned(z, t)], 1)
 
         rows, check = self._remainder(rows), self._remainder(check)
-        fit = Regression(features, rows, rows.weights(choices["focus"]), draws, shared=True)
+        weights, sketch = rows.weights(choices["focus"]), SKETCH if clean else None
+        fit = Regression(features, rows, weights, draws, shared=True, sketch=sketch)
         unseen = check.error(torch.zeros_like(check.targets))
         level = max(min(fit.residual or unseen, unseen), torch.finfo(code.mean.dtype).eps)
-        damping = choices.get("damping", LEAST_DAMPING) * level**2
+        damping = choices["damping"] * level**2
         ridges = np.geomspace(1.0, LEAST_RIDGE * min(level, 1.0) ** 2, RUNGS)
         changes = [fit.solve(float(ridge), damping) for ridge in ridges]
         seen, best = features(check.inputs, check.parameter), changes[0]

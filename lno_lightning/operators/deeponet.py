@@ -158,13 +158,11 @@ class DeepONet(GradientOperator):
     def linearize_trained(self, state: Tensor, parameter: Tensor) -> Tangent:
         code, network = self.coordinates, self._parts
         hidden, basis = self.linearize_features(state, parameter), network.basis()
-        slopes = self.linear.jacobian(*self._inputs(state, parameter))
+        straight = self.linearize_linear(state, parameter)
 
         def tangent(du: Tensor, dp: Tensor) -> Tensor:
-            change = torch.cat([code.project(du), dp * code.inverse_width], -1)
             remainder = network.expand(linear(hidden(du, dp), network.branch.last.weight), basis)
-            straight = code.expand((change.movedim(0, -2) @ slopes).movedim(-2, 0))
-            return straight + self.sizes.remainder * remainder
+            return code.expand(straight(du, dp)) + self.sizes.remainder * remainder
 
         return tangent
 

@@ -67,12 +67,35 @@ class GradientOperator(Operator):
         return (state - self.coordinates.mean) / self.sizes.state
 
     def features(self, state: Tensor, parameter: Tensor) -> Tensor:
-        """What the closing fit reads of the trained network, as (*batch, features)."""
-        return self.coordinates.project(self.trained_step(state, parameter) - state)
+        """What the closing fit reads, (*batch, features): the network's output, and apart from
+        it the linear part's, which was fitted before it and may have to go."""
+        code = self.coordinates
+        linear = self.linear(code.encode(state), code.encode_parameter(parameter))
+        whole = code.encode(self.trained_step(state, parameter))
+        return torch.cat([whole - linear, linear], -1)
 
     def linearize_features(self, state: Tensor, parameter: Tensor) -> Tangent:
-        step = self.linearize_trained(state, parameter)
-        return lambda du, dp: self.coordinates.project(step(du, dp) - du)
+        whole, part = (
+            self.linearize_trained(state, parameter),
+            self.linearize_linear(state, parameter),
+        )
+
+        def tangent(du: Tensor, dp: Tensor) -> Tensor:
+            linear = part(du, dp)
+            return torch.cat([self.coordinates.project(whole(du, dp)) - linear, linear], -1)
+
+        return tangent
+
+    def linearize_linear(self, state: Tensor, parameter: Tensor) -> Tangent:
+        """The change of the linear part, in POD coordinates."""
+        code = self.coordinates
+        slopes = self.linear.jacobian(code.encode(state), code.encode_parameter(parameter))
+
+        def tangent(du: Tensor, dp: Tensor) -> Tensor:
+            change = torch.cat([code.project(du), dp * code.inverse_width], -1)
+            return (change.movedim(0, -2) @ slopes).movedim(-2, 0)
+
+        return tangent
 
     def linearize_trained(self, state: Tensor, parameter: Tensor) -> Tangent:
         return jvp_tangent(Alone(self), state, parameter)
@@ -83,7 +106,7 @@ class GradientOperator(Operator):
             return
         unit, pairs = self.sizes.state, splits.validation
         alone, random = errors([Alone(self), self.closing.random], pairs, unit)
-        self.closing.solve(self, splits, symmetry, seed)
+        self.closing.solve(self, splits, symmetry, seed, clean=self.brief_training)
         (closed,) = errors([self], pairs, unit)
         if alone < closed:
             self.closing.mix = self.closing.mix[:0]

@@ -149,8 +149,9 @@ class GradientModule(OperatorModule):
         if not all(value.isfinite().all() for value in state.values()):
             raise ConvergenceError("Training diverged. Lower `Training.optimizer.lr`.")
         self.operator.network.load_state_dict({name: x.cpu() for name, x in state.items()})
-        self.model.measure(self.splits.test)
-        self.model.fit["network_mse"] = self.model.fit["test_mse"]
+        misses = map(self.model.errors, self.splits.test.thinned(20_000).blocks(512))
+        squares = torch.cat([miss.square().flatten(1).mean(1) for miss in misses])
+        self.model.fit["network_mse"] = float(squares.mean())
         self.operator.finish(self.splits, self.model.symmetry, self.seed)
         self.model.fit["seconds"] += time.perf_counter() - self.started
         super().conclude()

@@ -4,6 +4,7 @@ import torch
 
 import lno_lightning as lno
 from examples.reaction_diffusion import EXAMPLES
+from lno_lightning.data.splits import split
 from lno_lightning.numerics.steppers.base import jvp_tangent
 
 
@@ -49,20 +50,18 @@ def alone(hysteresis):
     return lno.fit(hysteresis, operator, epochs=40)
 
 
-class Pointwise(torch.nn.Module):
-    """The powers of the state, which is all that a reaction needs."""
-
+class Square(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.weights = torch.nn.Parameter(torch.tensor([0.0, 0.0, 0.1]))
+        self.weight = torch.nn.Parameter(torch.tensor(0.1))
 
     def forward(self, state, parameter):
-        return torch.stack([state, state**2, state**3], -1) @ self.weights
+        return self.weight * state**2
 
 
 @pytest.fixture(scope="module")
 def own(hysteresis):
-    return lno.fit(hysteresis, lno.Network({"_target_": Pointwise}, ensemble=3), epochs=5)
+    return lno.fit(hysteresis, lno.Network({"_target_": Square}, ensemble=3), epochs=5)
 
 
 @pytest.mark.parametrize("name", ["closed", "alone", "own"])
@@ -91,7 +90,7 @@ def test_error_bars_show_the_error_of_a_poor_network(alone):
     (steady,) = lno.steady_states(alone, 1.5, guess=1.2)
     error = np.abs(steady.state - np.roots([-1, 0, 1, 0.5]).real.max()).max()
     assert 1e-4 < error < 3 * steady.band.max()
-    assert alone.fit["network_mse"] == alone.fit["test_mse"]
+    assert alone.fit["network_mse"] == pytest.approx(alone.fit["test_mse"])
 
 
 def test_a_checkpoint_keeps_the_closing_fit_and_the_members(closed, hysteresis, tmp_path):
@@ -156,6 +155,25 @@ def test_training_resumes_after_an_interrupt(job, deeponet, tmp_path, monkeypatc
     assert epochs == [0, 1, 2, 3, 3, 4, 5]
 
 
+@pytest.mark.parametrize(("stored", "epochs"), [({"format": 1}, 150), ({"epochs": 7}, 7)])
+def test_a_resumed_run_keeps_its_length(closed, hysteresis, stored, epochs):
+    from lightning.pytorch import Trainer
+
+    from lno_lightning.training.descent import GradientModule
+    from lno_lightning.training.quiet import quiet_lightning
+
+    module, checkpoint = GradientModule(closed, split(hysteresis)), {"state_dict": {}}
+    with quiet_lightning():
+        module.trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False)
+    module.plan(module.trainer)
+    module.on_save_checkpoint(checkpoint)
+    del checkpoint["lno"]["epochs"]
+    checkpoint["lno"] |= stored
+    module.trainer.fit_loop.max_epochs = 20  # as this release would choose
+    module.on_load_checkpoint(checkpoint)
+    assert module.trainer.max_epochs == epochs
+
+
 def test_a_users_fourier_operator_is_trained_analysed_and_reloaded(job, data, tmp_path):
     module = ["operator.module._target_=examples.fno.FourierNet", "+operator.module.width=8"]
     task = ["task=steady_state", "task.parameter=1.5", "task.guess=1.2"]
@@ -179,3 +197,40 @@ def test_a_users_fourier_operator_is_trained_analysed_and_reloaded(job, data, tm
 def test_a_target_that_is_no_module_is_refused():
     with pytest.raises(lno.InputError, match="not a subclass"):
         lno.Network({"_target_": "math.sqrt"})
+
+
+def quadratic(shape, runs, steps=0.1):
+    """Euler steps of u' = p - u - u² at each of some unconnected places, which settle alike."""
+    rng = np.random.default_rng(0)
+    parameter, ones = rng.uniform(0.5, 2.5, runs), [1] * len(shape)
+    u = [1 + rng.uniform(-1, 1, (runs, *shape))]
+    for step in np.broadcast_to(steps, (runs, 4)).T:
+        rate = parameter.reshape(-1, *ones) - u[-1] - u[-1] ** 2
+        u.append(u[-1] + step.reshape(-1, *ones) * rate)
+    return np.stack(u, 1), parameter
+
+
+def test_the_closing_fit_uses_a_network_that_knows_more_than_random_features():
+    u, parameter = quadratic((1, 24), runs=150)
+    data = lno.Trajectories.from_arrays(u, np.arange(24.0), 0.1, parameter)
+    model = lno.fit(data, lno.Network({"_target_": Square}, ensemble=3), epochs=5, delays=0)
+    assert model.operator.network_gain > 100
+    np.testing.assert_allclose(model(np.ones(24), 2.0), 1.0, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["no space", "three dimensions", "uneven times"])
+def test_a_deeponet_takes_every_layout(kind):
+    steps, where = 0.1, {"dt": 0.1}
+    if kind == "uneven times":
+        steps = np.random.default_rng(1).uniform(0.05, 0.15, (150, 4))
+        where = {"t": np.pad(steps.cumsum(1), ((0, 0), (1, 0)))}
+    u, parameter = quadratic((3,), 150, steps)
+    if kind == "three dimensions":  # one variable in each third of the box
+        u = np.tile(u[:, :, None, :, None, None], (1, 1, 1, 2, 4, 5))
+        where |= {"x": np.arange(6.0), "y": np.arange(4.0), "z": np.arange(5.0)}
+    data = lno.Trajectories.from_arrays(u, parameter=parameter, **where)
+    model = lno.fit(data, lno.DeepONet(branch_width=16, ensemble=3), epochs=5)
+    (steady,) = lno.steady_states(model, 2.0, guess=0.9)
+    assert steady.trusted and model.layout.timed == (kind == "uneven times")
+    np.testing.assert_allclose(steady.state, 1.0, atol=1e-4)
+    assert np.exp(steady.rates[0] * model.layout.dt) == pytest.approx(1 - 3 * model.layout.dt, 1e-2)

@@ -1,9 +1,24 @@
 """Putting recorded data into the form in which a time-stepper can be learned from it."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
 
 from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.numerics.steppers.scales import by_column
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
+from lno_lightning.training.delays import MOST_DELAYS, find_memory, with_delays
+from lno_lightning.training.parameter_scale import best_scale, on_scales
+from lno_lightning.training.survey import Survey
+
+HIDDEN = "the recorded state does not determine the next one, even with earlier snapshots"
+CURE = (
+    "Something that was not recorded drives the runs: a field, a forcing, or a parameter that "
+    "differs between them. Record it, or hold it fixed. `System.delays` overrules this test."
+)
 
 
 @dataclass(frozen=True)
@@ -11,10 +26,70 @@ class Prepared:
     data: Trajectories  # its layout says what was done to it
     notes: list[str] = field(default_factory=list)  # sentences on what was chosen, and why
     doubt: str | None = None  # a reason to trust nothing that is learned from it
+    facts: dict[str, Any] = field(default_factory=dict)  # of the data, on which advice depends
 
 
 def prepare(data: Trajectories, system: System, seed: int) -> Prepared:
-    layout = data.layout
+    draws, notes, doubt = Draws(data.snapshots, seed, 4), [], None
+    survey = Survey.of(data, MOST_DELAYS, draws)
+    facts = _facts(data, survey)
+    scales = [_scale(data, system, survey, axis, draws) for axis in range(data.layout.parameters)]
+    for axis, scale in enumerate(scales):
+        if scale != "linear" and system.parameter_scale is None:
+            name = "The parameter" if len(scales) == 1 else f"Parameter {axis}"
+            notes.append(
+                f"{name} is learned on a {scale} scale, which best predicts values that are held "
+                "out. Results are in its own units; `System.parameter_scale` overrules that."
+            )
+    if set(scales) != {"linear"}:
+        data = on_scales(data, scales)
+        survey = survey and replace(
+            survey, parameter=by_column("forward", scales, survey.parameter)
+        )
+    delays = system.delays
+    if delays is None and survey and (memory := find_memory(survey, draws)):
+        delays, share = memory.delays, f"{memory.unexplained:.0%}"
+        note = f"The recorded state leaves {share} of a step open, so something is hidden."
+        if delays:
+            earlier = "The snapshot before joins" if delays == 1 else f"The {delays} before join"
+            note += f" {earlier} the state; `System.delays` overrules that."
+        notes.append(note)
+        if not memory.resolved:
+            doubt, facts["cure"] = HIDDEN, CURE
+    if delays:
+        data = with_delays(data, delays)
     if data.times is not None:
-        layout = replace(layout, timed=True, parameters=layout.parameters + 1)
-    return Prepared(replace(data, layout=layout))
+        layout = replace(data.layout, timed=True, parameters=data.layout.parameters + 1)
+        data = replace(data, layout=layout)
+        notes.append(
+            f"The times are uneven. Each step's length is learned, and analyses take {layout.dt:g}."
+        )
+    return Prepared(data, notes, doubt, facts)
+
+
+def _scale(
+    data: Trajectories, system: System, survey: Survey | None, axis: int, draws: Draws
+) -> str:
+    values = (data.parameter if data.drift is None else data.drift)[:, axis]
+    least = float(values[values.isfinite()].min())
+    if axis == 0 and system.parameter_range is not None:
+        least = min(least, system.parameter_range[0])
+    if (given := system.parameter_scale) is None:
+        return best_scale(survey, axis, draws) if survey and least > 0 else "linear"
+    require(
+        least > 0 or axis > 0 or given == "linear",
+        f"`System.parameter_scale={given}` needs a positive parameter, but it reaches {least:g}.",
+    )
+    return given if least > 0 else "linear"
+
+
+def _facts(data: Trajectories, survey: Survey | None) -> dict[str, Any]:
+    values = (data.parameter if data.drift is None else data.drift)[:, 0]
+    facts: dict[str, Any] = {
+        "runs": len(data if data.origin is None else data.origin.unique()),
+        "pairs": int((data.lengths - 1).clamp_min(0).sum()),
+        "parameter_values": len(torch.unique(values[values.isfinite()])),
+    }
+    if survey:
+        facts |= {"moving": survey.moving} | ({"noise": survey.noise} if survey.noise else {})
+    return facts

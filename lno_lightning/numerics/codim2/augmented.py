@@ -104,8 +104,12 @@ class Augmented:
 
     def deviation(self, point: CurvePoint, member: TimeStepper) -> Tensor | None:
         """From a point to a member's curve, across it. None if the member has no curve near."""
-        assert point.frame is not None
-        return point.frame.deviation(point.frame.system.on(member), point.tangent)
+        if point.frame is not None:
+            shift = point.frame.deviation(point.frame.system.on(member), point.tangent)
+            if shift is not None:
+                return shift
+        root = self.near(point, member).correct(point.z, point.tangent)
+        return root.value - point.z if root.converged else None
 
     def on(self, stepper: TimeStepper) -> "Augmented":
         return type(self)(self.plane, stepper, self.kind, self.chart)
@@ -211,7 +215,7 @@ class Frame:
         return replace(root, status="floor") if root.residual <= NOISE else root
 
     def deviation(self, member: Augmented, normal: Tensor) -> Tensor | None:
-        """Two Newton steps. A second that is not much the shorter shows that there is no root."""
+        """Two Newton steps with this derivative, if the second is much the shorter."""
         first = self.step(member, self.y, normal)
         second = self.step(member, self.y - first, normal)
         return -first - second if float(second.norm()) <= float(first.norm()) / 2 + NOISE else None

@@ -9,7 +9,6 @@ from lno_lightning.numerics.codim2.plane import across
 from lno_lightning.numerics.continuation.branch_points import WIDEST_GAP, find_saddle
 from lno_lightning.numerics.problem import Jacobian
 from lno_lightning.numerics.solvers.newton import Root
-from lno_lightning.numerics.steppers.base import TimeStepper
 
 SPACING = 1e-3  # between the two branch points that give the tangent
 
@@ -40,10 +39,6 @@ class BranchPoints(Augmented):
         chart = _chart(jacobian, across(tangent[-2:] / tangent[-2:].norm()), spectrum.hint)[0]
         others = self._others(spectrum, self._critical(spectrum.multipliers)[0])
         return CurvePoint(z, tangent, others, chart)
-
-    def deviation(self, point: CurvePoint, member: TimeStepper) -> Tensor | None:
-        root = self.near(point, member).correct(point.z, point.tangent)
-        return root.value - point.z if root.converged else None
 
     def _saddle(self, y: Tensor, direction: Tensor) -> Tensor | None:
         for _ in range(3):  # a line leaves a plane on curved scales, so a long way is taken anew

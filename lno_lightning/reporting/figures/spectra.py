@@ -70,7 +70,8 @@ def crossings_figure(diagram: Diagram) -> Figure:
         near = slice(max(row - AROUND, 0), row + AROUND + 1) if point else slice(None)
         _along(left, diagram, branch, near, [critical], alike=True)
         if point:
-            left.errorbar(value, 0, xerr=point.uncertainty, fmt="o", color=RED, mec="k", capsize=3)
+            colour = RED if point.trusted else GREY
+            left.errorbar(value, 0, xerr=point.uncertainty, fmt="o", c=colour, mec="k", capsize=3)
             name, where = kind_name(point.kind), brief(value, point.uncertainty)
             title = f"{name}, {at(diagram.labels, where)}" + ", not trusted" * (not point.trusted)
         else:

@@ -193,7 +193,7 @@
       const row = height.selectedIndex;
       const [xaxis, yaxis] = [scene.across, scene.heights[row]].map((title, i) => {
         const ends = scene.ranges[row][i];
-        return axis(title, scene.log[i] ? { type: "log", range: ends.map(Math.log10) } : { type: "linear", range: [...ends] });
+        return axis(title, scene.log[i] ? { type: "log", range: ends.map(Math.log10), ...(ends[1] > 100 * ends[0] && { dtick: 1 }) } : { type: "linear", range: [...ends] });
       });
       const legend = { orientation: "h", y: 1.01, yanchor: "bottom", x: 0, tracegroupgap: 0, itemclick: false, itemdoubleclick: false };
       const more = { showlegend: true, legend, hovermode: "closest", hoverdistance: 40, uirevision: row + 1 };

@@ -125,8 +125,6 @@ def _cause(doubt: Doubt, sample: DataSample, fit: Mapping[str, Any]) -> str:
             f"The runs have {name} = {span(data[:, worst], 3)}, and here it is "
             f"{span(states[:, worst], 3)}. Runs that start at such values would help."
         )
-    if doubt.reason == OUTSIDE:
-        return "No run has a state of its shape there. Runs that start near it would help."
     for name, known, wanted in zip(doubt.names, values.T, doubt.parameter.T, strict=True):
         if 1 < len(distinct := np.unique(known)) <= FEW_VALUES:
             nearest = distinct[np.abs(distinct - wanted.mean()).argmin()]
@@ -134,6 +132,8 @@ def _cause(doubt: Doubt, sample: DataSample, fit: Mapping[str, Any]) -> str:
                 f"The runs have only {len(distinct)} values of {name}, of which the nearest is "
                 f"{nearest:.4g}. Runs at new values around it would help, and repeats would not."
             )
+    if doubt.reason == OUTSIDE:
+        return "No run comes near that state at that parameter. Runs that start there would help."
     if fit.get("moving", 1.0) < RESTING:
         return (
             f"The runs are at rest for {1 - fit['moving']:.0%} of their time. Short runs that "

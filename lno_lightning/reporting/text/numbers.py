@@ -14,7 +14,7 @@ _KINDS = {
     "zero_hopf": "zero-Hopf point",
     "double_hopf": "double-Hopf point",
 }
-_FIXED_PLACES = 5  # an error smaller than this many decimals is written with an exponent
+_FIXED_PLACES = 5  # an error whose digit is further from the point gets an exponent
 
 
 def kind_name(kind: str) -> str:
@@ -28,11 +28,12 @@ def with_error(value: float, error: float | None) -> str:
     last = math.floor(math.log10(error / 3))
     if abs(value) < 10.0**last / 2:
         return f"0 ± {error:.1g}"
-    if -_FIXED_PLACES <= last <= 0:
-        return f"{value:.{-last}f} ± {error:.{-last}f}"
+    if -_FIXED_PLACES <= last <= _FIXED_PLACES:
+        return " ± ".join(f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, error))
     first = math.floor(math.log10(max(abs(value), error)))
     figures = math.floor(math.log10(error)) - last + 1
-    return f"{value:#.{min(first - last + 1, 12)}g} ± {error:.{figures - 1}e}"
+    text = f"{value:#.{min(max(first - last + 1, 1), 12)}g}".replace(".e", "e")
+    return f"{text} ± {error:.{figures - 1}e}"
 
 
 def brief(value: float, error: float | None) -> str:

@@ -41,7 +41,6 @@ def diagram_figure(scene: Scene, findings: Findings) -> Figure:
     key = _draw(axes[0], scene, scene.chosen)
     if zoom:
         _draw(axes[1], scene, scene.chosen, padded(min(span), max(span), False, 0.15))
-        axes[1].locator_params("x", nbins=5)
     points = [p for p in supported(diagram.special_points) if p.kind == "hopf" and p.trusted]
     if 0 < len(points) <= 2:
         onsets = [criticality(point, findings) for point in points]

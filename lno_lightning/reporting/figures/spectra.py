@@ -146,8 +146,6 @@ def _along(
     axes.axhline(0, color="black", linewidth=0.6)
     if is_log(labels.parameter_scale, x) and x.max() > 5 * x.min():
         axes.set_xscale("log")
-    else:
-        axes.locator_params(nbins=5)
     for rank in ranks:
         rates, look = branch.rates[rows, rank].real, 0 if alike else rank
         dashes = list(_RANKS.values())[min(look, len(_RANKS) - 1)]

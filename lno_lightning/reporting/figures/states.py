@@ -212,7 +212,6 @@ def _small_panels(
         panel.text(0, 1.03, verdict, transform=panel.transAxes, fontsize=9, color="#444444")
         bottom, left = cell >= len(cells) - columns, cell % columns == 0 or space.count > 1
         panel.tick_params(labelbottom=bottom, labelleft=left)
-        panel.locator_params(nbins=5)
         panel.margins(x=0)
         panel.set(ylim=limits, xlabel=literal(space.cuts[0].names[0]) * bottom)
         panel.set_ylabel(literal(space.titles[field]) * left)

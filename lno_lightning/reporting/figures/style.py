@@ -20,6 +20,7 @@ from lno_lightning.support.files import atomic_write
 
 MOST_PANELS = 9
 DPI = 170
+TICKS = 5  # intervals of an axis; ticks take most of the time of drawing
 LONGEST_TEXT = 90
 STYLE: Any = {
     "font.size": 10,
@@ -52,7 +53,10 @@ def panels(
     stretch = 1.45 if count == 1 else 1.0
     figure = Figure((size[0] * columns * stretch, size[1] * rows * stretch), layout="constrained")
     cells = figure.add_gridspec(rows, columns)
-    return figure, [figure.add_subplot(cells[index]) for index in range(count)]
+    axes = [figure.add_subplot(cells[index]) for index in range(count)]
+    for panel in axes:
+        panel.locator_params(nbins=TICKS)
+    return figure, axes
 
 
 def literal(text: str) -> str:

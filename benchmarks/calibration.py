@@ -1,6 +1,6 @@
-"""Do the error bars hold? Six systems, full and one-tenth data, three levels of noise.
+"""Do the error bars hold? Six systems with less data and with noise, and data as it really comes.
 
-    scripts/benchmark calibration [--seeds 10] [--folder outputs/calibration]
+    scripts/benchmark calibration [--kinds turing few_values] [--seeds 10] [--folder FOLDER]
 
 Each run is kept in the folder, so an interrupted benchmark goes on where it stopped.
 """
@@ -21,6 +21,7 @@ import numpy as np
 import torch
 
 import lno_lightning as lno
+from benchmarks import problems
 from benchmarks.truth import ALLEN_CAHN_STATES, BRATU_STATES, SPECIAL_POINTS
 from examples.reaction_diffusion import EXAMPLES
 from lno_lightning.data.splits import split
@@ -36,8 +37,10 @@ BUILT_IN = {"bratu": Bratu(), "allen_cahn": AllenCahn(), "fitzhugh_nagumo": Fitz
 TRUTH = SPECIAL_POINTS | {name: example.special_points for name, example in EXAMPLES.items()}
 STATES = {"bratu": BRATU_STATES, "allen_cahn": ALLEN_CAHN_STATES}
 SYSTEMS = (*BUILT_IN, *EXAMPLES)
+KINDS = (*problems.KINDS, "deeponet")  # the last is the reactor, learned by gradient descent
 CONDITIONS = tuple(product((1.0, 0.1), (0.0, 1e-4, 1e-3)))  # the share of the data, and the noise
 NEAR = 0.05  # of the parameter's range: a point farther from a true one of its kind is false
+ROW_SLACK = 0.01  # of that range: how far from a row's parameter its true state may be
 
 
 def clean_data(name: str, seed: int) -> tuple[lno.Trajectories, System]:
@@ -114,6 +117,32 @@ def wrong_rows(diagram: Diagram, truth: dict[str, np.ndarray]) -> tuple[int, int
     return total, trusted, int(wrong)
 
 
+def wrong_rows_by_equations(diagram: Diagram, problem: problems.Problem) -> tuple[int, int, int]:
+    """The same counts, by Newton on the true equations from each trusted row."""
+    total = trusted = wrong = 0
+    slack, size = ROW_SLACK * np.ptp(problem.bounds), np.ptp(problem.levels, axis=1).max()
+
+    def right(state: np.ndarray, parameter: float, count: int) -> bool:
+        for shift in (0, -slack, slack):  # beside a special point, a small error changes all
+            found = problem.steady(state, parameter + shift)
+            if (
+                found
+                and np.abs(found[0] - state).max() < 0.1 * size
+                and (found[1] > 0).sum() == count
+            ):
+                return True
+        return False
+
+    special = [point.parameter for point in diagram.special_points]
+    for branch in diagram.branches:
+        total, trusted = total + len(branch.trusted), trusted + int(branch.trusted.sum())
+        rows = np.flatnonzero(branch.trusted & ~np.isin(branch.parameter, special))
+        wrong += sum(
+            not right(branch.state[i], branch.parameter[i], branch.unstable[i]) for i in rows
+        )
+    return total, trusted, wrong
+
+
 def steady_errors(model: lno.Model, states: dict[Any, Any]) -> list[tuple[float, float, int]]:
     """For each true state: the error in its peak and in its three rates, and its unstable count."""
     errors = []
@@ -125,42 +154,68 @@ def steady_errors(model: lno.Model, states: dict[Any, Any]) -> list[tuple[float,
     return errors
 
 
-def run(name: str, seed: int, folder: Path) -> list[dict[str, Any]]:
-    torch.set_num_threads(1)
-    path = folder / f"{name}-{seed}.json"
-    if path.exists():
-        return json.loads(path.read_text())
+def diagram_of(model: lno.Model, bounds: Any = None) -> Diagram:
+    try:
+        return lno.bifurcation_diagram(model, bounds)
+    except lno.ConvergenceError:
+        return Diagram([], [], model.subject().labels)
+
+
+def judged(diagram: Diagram, truth: problems.Points, width: float) -> dict[str, Any]:
+    """Each special point, with the true one that it stands for."""
+    points = []
+    for point in diagram.special_points:
+        values = [value for kind, value in truth if kind == point.kind]
+        true = min(values, key=lambda value: abs(value - point.parameter), default=np.inf)
+        points.append(
+            {
+                "kind": point.kind,
+                "parameter": point.parameter,
+                "true": true if abs(true - point.parameter) <= NEAR * width else None,
+                "uncertainty": point.uncertainty,
+                "trusted": point.trusted,
+            }
+        )
+    return {"points": points, "expected": len(truth)}
+
+
+def run_system(name: str, seed: int, folder: Path) -> list[dict[str, Any]]:
     (data, system), truth, records = clean_data(name, seed), reference(name, folder), []
     for share, noise in CONDITIONS:
         started = time.perf_counter()
         model = lno.fit(degraded(data, share, noise, seed), symmetry=system.symmetry, seed=seed)
-        try:
-            diagram = lno.bifurcation_diagram(model, system.parameter_range)
-        except lno.ConvergenceError:
-            diagram = Diagram([], [], model.subject().labels)
-        points = []
-        for point in diagram.special_points:
-            values = [value for kind, value in TRUTH[name] if kind == point.kind]
-            true = min(values, key=lambda value: abs(value - point.parameter), default=np.inf)
-            points.append(
-                {
-                    "kind": point.kind,
-                    "parameter": point.parameter,
-                    "true": true if abs(true - point.parameter) <= NEAR * truth["width"] else None,
-                    "uncertainty": point.uncertainty,
-                    "trusted": point.trusted,
-                }
-            )
-        record = {"system": name, "seed": seed, "share": share, "noise": noise, "points": points}
+        diagram = diagram_of(model, system.parameter_range)
+        record = judged(diagram, TRUTH[name], truth["width"]) | {"share": share, "noise": noise}
         if (share, noise) == CONDITIONS[0]:
             record["steady"] = steady_errors(model, STATES.get(name, {}))
         seconds = time.perf_counter() - started
         records.append(
             record | {"rows": wrong_rows(diagram, truth), "seconds": seconds, "fit": model.fit}
         )
-    with atomic_write(path) as stream:
-        stream.write(json.dumps(records).encode())
     return records
+
+
+def run_kind(name: str, seed: int) -> dict[str, Any]:
+    deep = name == "deeponet"
+    data, problem = problems.KINDS["reactor" if deep else name](np.random.default_rng(seed))
+    started = time.perf_counter()
+    model = lno.fit(data, lno.DeepONet() if deep else None, seed=seed)
+    diagram = diagram_of(model)
+    return judged(diagram, problem.special_points, np.ptp(problem.bounds)) | {
+        "seconds": time.perf_counter() - started,
+        "rows": wrong_rows_by_equations(diagram, problem),
+        "fit": model.fit,
+    }
+
+
+def run(name: str, seed: int, folder: Path) -> list[dict[str, Any]]:
+    torch.set_num_threads(1)
+    path = folder / f"{name}-{seed}.json"
+    if not path.exists():
+        records = run_system(name, seed, folder) if name in SYSTEMS else [run_kind(name, seed)]
+        with atomic_write(path) as stream:
+            stream.write(json.dumps([r | {"system": name, "seed": seed} for r in records]).encode())
+    return json.loads(path.read_text())
 
 
 def figures(records: list[dict[str, Any]]) -> dict[str, float]:
@@ -168,7 +223,7 @@ def figures(records: list[dict[str, Any]]) -> dict[str, float]:
     real = [point for point in points if point["true"] is not None]
     errors = np.array([abs(point["parameter"] - point["true"]) for point in real])
     bars = np.array([point["uncertainty"] for point in real])
-    expected = sum(len(TRUTH[record["system"]]) for record in records)
+    expected = sum(record["expected"] for record in records)
 
     def found(trusted: bool) -> float:
         return (
@@ -185,6 +240,9 @@ def figures(records: list[dict[str, Any]]) -> dict[str, float]:
         "found": found(False),
         "trusted": found(True),
         "within 3σ": np.mean(errors <= 3 * bars),
+        "trusted, beyond 3σ": sum(
+            p["trusted"] for p, far in zip(real, errors > 3 * bars, strict=True) if far
+        ),
         "σ / error": np.median(bars) / np.median(errors),
         "worst relative error": max(
             errors / np.abs([point["true"] for point in real]), default=np.nan
@@ -199,9 +257,9 @@ def figures(records: list[dict[str, Any]]) -> dict[str, float]:
 def report(records: list[dict[str, Any]]) -> None:
     groups = {"all": records}
     for share, noise in CONDITIONS:
-        chosen = [r for r in records if (r["share"], r["noise"]) == (share, noise)]
+        chosen = [r for r in records if (r.get("share"), r.get("noise")) == (share, noise)]
         groups[f"{share:.0%} of the data, noise {noise:g}"] = chosen
-    groups |= {name: [r for r in records if r["system"] == name] for name in SYSTEMS}
+    groups |= {name: [r for r in records if r["system"] == name] for name in (*SYSTEMS, *KINDS)}
     table = {name: figures(chosen) for name, chosen in groups.items() if chosen}
     print("|", " | ".join(["", *table["all"]]), "|\n|" + " --- |" * (1 + len(table["all"])))
     for name, row in table.items():
@@ -210,7 +268,7 @@ def report(records: list[dict[str, Any]]) -> None:
 
 def report_accuracy(records: list[dict[str, Any]]) -> None:
     errors = defaultdict(list)
-    for record in (r for r in records if (r["share"], r["noise"]) == CONDITIONS[0]):
+    for record in (r for r in records if (r.get("share"), r.get("noise")) == CONDITIONS[0]):
         name = record["system"]
         for p in (p for p in record["points"] if p["true"] is not None):
             errors[f"{name}: {p['kind']} at {p['true']:.4g}"].append(
@@ -219,25 +277,25 @@ def report_accuracy(records: list[dict[str, Any]]) -> None:
         for key, (peak, rates, _) in zip(STATES.get(name, {}), record["steady"], strict=True):
             errors[f"{name}: peak of the state {key}"].append(peak)
             errors[f"{name}: rates of the state {key}"].append(rates)
-    print("\n| error on full, clean data | median | worst |\n| --- | --- | --- |")
+    if errors:
+        print("\n| error on full, clean data | median | worst |\n| --- | --- | --- |")
     for name, values in errors.items():
         print(f"| {name} | {np.median(values):.1e} | {max(values):.1e} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    names = (*SYSTEMS, *KINDS)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
+    parser.add_argument("--kinds", "--systems", nargs="+", choices=names, default=names)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--folder", type=Path, default=Path("outputs/calibration"))
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
         jobs = [
-            pool.submit(run, name, seed, options.folder)
-            for seed in seeds
-            for name in options.systems
+            pool.submit(run, name, seed, options.folder) for seed in seeds for name in options.kinds
         ]
         records = [record for job in jobs for record in job.result()]
     report(records)

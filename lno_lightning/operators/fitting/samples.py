@@ -12,6 +12,10 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 
 FEW_PAIRS = 16_000  # up to this many rows, every symmetric image of a pair is a row
+# The mean sign of the product of successive steps is 1 in a flow, -1/3 for noise and -1 at a flip.
+ALTERNATING, UNDONE = -0.45, -0.08
+FAINT, LOUD = 1e-4, 0.05  # of the states' spread: a step between them may be noise that matters
+POOL_SIZES, POOL_REACH = (1, 2, 4, 8), 3.0  # the reach is in steps of noise
 FEW_VALUES = 13  # up to so many, a fit can pass through every value and be wrong between them
 SAME_VALUE = 0.005  # of the range: a gap below this lies between two readings of one setting
 
@@ -74,6 +78,40 @@ class Samples:
         """Mostly that error, but a fit must not buy it with a large one on the fast pairs."""
         plain = float((predicted - self.targets).square().mean().sqrt())
         return self.error(predicted) ** 0.7 * plain**0.3
+
+    @property
+    def rests_in_noise(self) -> bool:
+        """Whether most steps are measurement noise, which the next step undoes."""
+        steps = (self.targets - self.inputs)[:, 0]
+        turns = (steps[:-1] * steps[1:]).sign()[self._linked]
+        share = float(self.speed.median() / self.inputs.std(0).norm())
+        return FAINT < share < LOUD and bool(ALTERNATING < turns.mean() < UNDONE)
+
+    @property
+    def _linked(self) -> Tensor:
+        return (self.targets[:-1] == self.inputs[1:]).all(1)
+
+    def pooled(self) -> Self:
+        """With successive pairs averaged where they move by no more than the noise.
+
+        Noise at rest teaches a multiplier of 0. A mean of pairs obeys the same law, with far less.
+        """
+        rows, reach = self, POOL_REACH * self.speed.median()
+        run = torch.nn.functional.pad((~self._linked).cumsum(0), (1, 0))
+        place = torch.arange(len(run), device=run.device) - torch.searchsorted(run, run)
+        count = torch.ones_like(run)
+        for size in POOL_SIZES:  # two neighbouring pools of one size make one of the next
+            joins = (run[:-1] == run[1:]) & (count[:-1] == size) & (count[1:] == size)
+            joins &= (place[:-1] % (2 * size) == 0) & (rows.inputs.diff(dim=0).norm(dim=1) < reach)
+            first = torch.nn.functional.pad(joins, (0, 1))
+            inputs, parameter, targets = (
+                torch.where(first[:, None], (x + x.roll(-1, 0)) / 2, x)
+                for x in (rows.inputs, rows.parameter, rows.targets)
+            )
+            speed, kept = (targets - inputs).norm(dim=1), ~first.roll(1)
+            rows = type(self)(inputs, parameter, targets, speed, rows.trajectory)[kept]
+            run, place, count = run[kept], place[kept], (count + size * first)[kept]
+        return rows
 
     def half(self, draws: Draws) -> Tensor:
         """True for the rows of one trajectory out of every two neighbours.

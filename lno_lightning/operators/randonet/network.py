@@ -23,6 +23,10 @@ from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
+# A symmetry is checked against a small fit without it, unless the error is a negligible share of a
+# step. The data contradicts it if that fit is so many times better.
+CHECK_WIDTH, CHECK_ROWS, NEGLIGIBLE, CONTRADICTS = 200, 2000, 2e-3, 20
+
 
 class Readout(TimeStepper):
     """One branch between POD coordinates. The members of an ensemble share the coordinates."""
@@ -87,12 +91,16 @@ class RandONet(Operator):
         copies = copies_for(splits.train, symmetry)
         train = Samples.of(splits.train, code, symmetry, copies, draws)
         validation = Samples.of(splits.validation, code, symmetry, copies, draws)
+        learning = self.learning
+        if train.rests_in_noise:  # then a slow pair is no nearer to rest than others are
+            train, validation = train.pooled(), validation.pooled()
+            learning = replace(learning, focus=learning.focus or 0.0)
         typical = train.thinned(1000, draws).inputs
 
         def directions(count: int, draws: Draws) -> Callable[[Design], Tensor]:
             return Probes(code, self.layout, typical, count, draws).directions
 
-        learner = Learner(self.learning, train, validation, directions, seed)
+        learner = Learner(learning, train, validation, directions, seed)
         learned = learner.learn(self.layout.fields)
         self.branches = nn.ModuleList(learned.branches)
         self.error_ratio.fill_(learned.error_ratio)
@@ -123,25 +131,25 @@ class RandONet(Operator):
         self, splits: Splits, symmetry: Symmetry, directions: Directions, seed: int
     ) -> None:
         """A false symmetry biases every member alike, so the ensemble would never show it."""
-        code, pairs = self.coordinates, splits.validation.thinned(500)
+        code, pairs = self.coordinates, splits.validation.thinned(CHECK_ROWS // 4)
         train, check = (
             Samples.of(part, code, Symmetry(), 1, Draws(code.mean, seed))
-            for part in (splits.train.thinned(2000), pairs)
+            for part in (splits.train.thinned(CHECK_ROWS), pairs)
         )
         error = check.error(code.encode(symmetry.impose(self)(pairs.before, pairs.parameter)))
-        if error <= 2e-3 * float(check.usual_speed) / code.rank**0.5:
+        if error <= NEGLIGIBLE * float(check.usual_speed) / code.rank**0.5:
             return
         chosen = {name: x for name, x in self.choices.items() if name in vars(Design())}
         chosen["damping"] = self.choices["damping"]
-        width = min(int(self.choices["branch_width"]), 200)
+        width = min(int(self.choices["branch_width"]), CHECK_WIDTH)
         settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)  # type: ignore[arg-type]
         (free,) = (
             Learner(settings, train, check, directions, seed).learn(self.layout.fields).branches
         )
         require(
-            error <= 20 * check.error(free(check.inputs, check.parameter)),
+            error <= CONTRADICTS * check.error(free(check.inputs, check.parameter)),
             f"The data contradicts `System.symmetry={list(symmetry.names)}`: a small fit without "
-            "it is over 20 times more accurate. Remove what the system does not have.",
+            f"it is over {CONTRADICTS} times more accurate. Remove what the system does not have.",
         )
 
     def _connect(self) -> None:

@@ -50,7 +50,7 @@ def test_a_typo_is_one_message(train, override, message):
         "operator.embedding=other",
         "+operator.colour=3",
         "seed=-1",
-        "system.runs=1",
+        "system.runs=0",
         "system.symmetry=[even]",
         "refine.rounds=-1",
         "trainer.precision=12",
@@ -81,7 +81,7 @@ def test_a_metric_that_the_run_lacks_loses_no_result(job, small, tmp_path):
 
 def test_a_diagram_of_one_parameter_value_is_refused(job):
     with pytest.raises(lno.InputError, match="task=steady_state"):
-        job("system.runs=30", "system.parameter_range=[1,1]")
+        job("task=bifurcation", "system.runs=30", "system.parameter_range=[1,1]")
 
 
 @pytest.mark.parametrize("launcher", ["parallel", "local"])

@@ -7,7 +7,9 @@ import io
 import sys
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 
@@ -47,6 +49,20 @@ def importing() -> Iterator[None]:
             gc.freeze()
         if enabled:
             gc.enable()
+
+
+def import_torchmetrics() -> None:
+    """Lightning needs it, and it loads scipy.signal and scipy.stats just to look for one name."""
+    if "scipy.signal" in sys.modules:
+        return
+    stand_in = ModuleType("scipy.signal")
+    vars(stand_in)["hamming"] = None
+    sys.modules["scipy.signal"] = stand_in
+    try:
+        with suppress(ImportError, AttributeError):  # a release that wants more gets the real one
+            import_module("torchmetrics")
+    finally:
+        del sys.modules["scipy.signal"]
 
 
 @contextmanager

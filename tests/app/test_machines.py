@@ -1,6 +1,7 @@
 import argparse
 import io
 import os
+import subprocess
 import sys
 
 import pytest
@@ -122,3 +123,13 @@ def test_srun_counts_only_with_a_task_for_each_device(monkeypatch, tasks, device
 def test_apples_gpu_serves_only_gradient_training(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     assert [hardware.accelerator("gpu", descends) for descends in (True, False)] == ["mps", "cpu"]
+
+
+def test_a_job_imports_no_library_before_it_needs_it():
+    code = (
+        "import sys; from lno_lightning.app import process\n"
+        "with process.importing(): process.import_torchmetrics(); import lno_lightning.app.job\n"
+        "print(*sys.modules); import scipy; assert scipy.signal.welch"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert not {"scipy.stats", "pandas", "xarray", "plotly", "wandb"} & set(run.stdout.split())

@@ -21,9 +21,10 @@ class BranchPoints(Augmented):
 
     @classmethod
     def if_simple(cls, system: Augmented, y: Tensor) -> Augmented:
-        """Only an exact symmetry makes one multiple, and then the multiplier itself will do."""
-        chart, distance = _chart(system.jacobian(y), system.chart.direction, None)
-        simple = distance > COPY * system.stepper.dt
+        """Where a symmetry is exact, as a ring's shifts are, the multiplier itself will do."""
+        jacobian = system.jacobian(y)
+        chart, distance = _chart(jacobian, system.chart.direction, None)
+        simple = distance > COPY * system.stepper.dt and not jacobian.problem.uniform(jacobian.z)
         return cls(system.plane, system.stepper, system.kind, chart) if simple else system
 
     def correct(self, guess: Tensor, normal: Tensor) -> Root:

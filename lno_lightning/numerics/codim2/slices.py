@@ -20,6 +20,7 @@ from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.progress import OutOfTimeError
 
 NEAR = 0.3  # in scaled units; Newton has left the branch of its guess if it went farther
+SLOWEST = 0.1  # of an oscillation: its frequency over its rate of growth
 BESIDE = 0.005  # of the range: on one side of a fold or the other, Newton finds its states
 
 
@@ -101,17 +102,18 @@ class Slice:
                 # A special point's row counts its critical modes as stable.
                 worse = row + int(branch.unstable[row + 1] > branch.unstable[row])
                 unstable = int(branch.unstable[worse])
-                leading = branch.rates[worse, 0].imag * self.dynamics.stepper.dt
+                rate = branch.rates[worse, 0]  # an error can split a double one into a slow pair
+                turns = SLOWEST * rate.real < abs(rate.imag) < np.pi / self.dynamics.stepper.dt
                 # Next to a special point stability is open, which says nothing about the rest.
                 doubts = branch.doubts[row : row + 2]
                 doubt = doubts[round(weight)] if all(doubts) else None
-                yield Crossing(state, unstable, unstable == 2 and 0 < abs(leading) < np.pi, doubt)
+                yield Crossing(state, unstable, unstable == 2 and bool(turns), doubt)
 
     def _borders_stability(self, point: SpecialPoint) -> bool:
+        near = 1e-9 * self.problem.parameter_scale
         return any(
-            branch.unstable[row] == 0 and np.array_equal(branch.state[row], point.state, True)
+            (branch.unstable[np.abs(branch.parameter - point.parameter) <= near] == 0).any()
             for branch in self.branches
-            for row in np.flatnonzero(branch.parameter == point.parameter)
         )
 
     def _tensor(self, states: NDArray[np.float64]) -> Tensor:

@@ -1,6 +1,7 @@
 """Tracing every curve that a set of seeds leads to, each once, with its special points."""
 
 import cmath
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -17,6 +18,8 @@ from lno_lightning.numerics.continuation.arclength import Continuation, between,
 from lno_lightning.numerics.deflation import SAME
 from lno_lightning.numerics.dynamical_system import STOP
 from lno_lightning.numerics.solvers.krylov import gaussian
+
+log = logging.getLogger(__name__)
 
 PIECES = 8  # straight ones, that stand for the curve over one step
 ALIKE = 0.02  # signatures this close are of one state, or of its images
@@ -71,6 +74,11 @@ class CurveTracer:
         for _ in range(2):  # the first only finds a chart
             system = system.near(point := system.examine(y, heading))
         self._start(system, y, point.tangent)
+        if first == len(self.traces) and not self.knows(kind, y, angle):
+            place = "({:.6g}, {:.6g})".format(*self.plane.values(y[-2:].tolist()))
+            log.warning(
+                "No curve could be traced from the %s at %s.", kind.replace("_", " "), place
+            )
         while first < len(self.traces):
             for event in list(self.traces[first].events.values()):
                 self._leave(event)

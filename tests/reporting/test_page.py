@@ -2,8 +2,10 @@
 
 import json
 import re
+import shlex
 import shutil
 from dataclasses import replace
+from html import unescape
 
 import numpy as np
 import pytest
@@ -146,6 +148,14 @@ def test_the_page_of_a_large_result_is_small_and_keeps_its_special_point(made, k
     assert len(text) < 8e6 and len(view["stops"]) >= 100
     assert len(view["stops"]) + view["omitted"] == points
     assert [stop["x"] for stop in view["stops"] if stop["name"]] == [2.0]
+
+
+def test_a_shell_reads_the_command_back():
+    overrides = ["system.path='my runs.npz'", "a=[1, 2]", "b='$HOME'", "seed=1"]
+    command = re.search("<pre>(.*)</pre>", page(lno.Findings(), {"overrides": overrides}).decode())[
+        1
+    ]
+    assert shlex.split(unescape(command)) == ["lno", *overrides]
 
 
 def test_the_page_can_be_switched_off(tmp_path):

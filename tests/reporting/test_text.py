@@ -87,6 +87,7 @@ def test_an_early_end_names_its_setting(made, capsys):
         ({"parameter": np.linspace(2.1, 1, 60)}, {}, "Few of the runs pass near it"),
         ({}, {"noise": 0.02}, "Noise of about 2.0%"),
         ({}, {"moving": 0.1}, "at rest for 90% of their time"),
+        ({"borrowed": True}, {}, "learned on another domain"),
         ({"doubt": EXISTENCE}, {"cure": "Record more fields."}, "Record more fields."),
     ],
 )
@@ -95,7 +96,7 @@ def test_a_doubt_names_its_cause_in_this_data(made, change, fit, cause):
     findings = doubting(diagram, data=replace(diagram.data, **change))
     (text,) = explained(findings, fit)
     assert cause in text
-    assert bool(advise(findings)) == ("doubt" not in change)
+    assert bool(advise(findings)) == (not {"doubt", "borrowed"} & set(change))
 
 
 @pytest.mark.parametrize("doubt", [STABILITY, NO_ESTIMATE])

@@ -16,6 +16,7 @@ class DataSample:
     parameter: NDArray[np.float64]  # (count,), or (count, parameters) where several vary
     state: NDArray[np.float64]  # one row each, as results hold states
     doubt: str | None = None  # a fault of the data as a whole, which more of it would not mend
+    borrowed: bool = False  # the states were cut from runs on another domain
 
 
 def data_sample(dynamics: DynamicalSystem, parameter: Tensor | None = None) -> DataSample | None:
@@ -27,4 +28,5 @@ def data_sample(dynamics: DynamicalSystem, parameter: Tensor | None = None) -> D
     count = max(MOST_VALUES // dynamics.scale.numel(), 16)  # the first lie farthest apart
     images = dynamics.symmetry.images(states[:count])
     values = np.concatenate([parameter[:count].numpy(force=True)] * len(images))
-    return DataSample(values, dynamics.reported(images.flatten(0, 1)), dynamics.doubt)
+    borrowed = getattr(dynamics, "borrowed", False)
+    return DataSample(values, dynamics.reported(images.flatten(0, 1)), dynamics.doubt, borrowed)

@@ -14,13 +14,13 @@ from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path as Outline
 from PIL import Image
 
-from lno_lightning.reporting.scenes.scene import Mark
+from lno_lightning.reporting.scenes.scene import HATCH, Mark
 from lno_lightning.reporting.scenes.space import Array
 from lno_lightning.support.files import atomic_write
 
 MOST_PANELS = 9
 DPI = 170
-TICKS = 5  # intervals of an axis; ticks take most of the time of drawing
+TICKS = 5  # intervals of a small panel's axis; ticks take most of the time of drawing
 LONGEST_TEXT = 90
 STYLE: Any = {
     "font.size": 10,
@@ -54,7 +54,7 @@ def panels(
     figure = Figure((size[0] * columns * stretch, size[1] * rows * stretch), layout="constrained")
     cells = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(cells[index]) for index in range(count)]
-    for panel in axes:
+    for panel in axes if count > 1 else ():
         panel.locator_params(nbins=TICKS)
     return figure, axes
 
@@ -87,6 +87,7 @@ def draw_marks(axes: Axes, marks: Iterable[Mark], height: int = 0) -> dict[str, 
         x, y, artist = mark.x, mark.y[height], None
         if mark.filled:
             look: dict[str, Any] = {"facecolor": mark.colour, "alpha": mark.opacity, "linewidth": 0}
+            look |= {"hatch": "///", "edgecolor": HATCH} if mark.hatched else {}
             axes.add_artist(PathPatch(_outline(x, y), zorder=0.5 * (not mark.backdrop), **look))
             look |= {"linewidth": 0.4, "edgecolor": "#BBBBBB"}
             artist = Rectangle((0, 0), 1, 1, **look)

@@ -42,7 +42,7 @@ def page(
         "views": [title for title, *_ in views],
         "advice": list(described(advice)),
         "advice_file": results.get("record_next", {}).get("file"),
-        "command": None if overrides is None else shlex.join(["lno", *overrides]),
+        "command": None if overrides is None else " ".join(["lno", *map(_quoted, overrides)]),
         "error": results.get("error"),
         "style": (HERE / "report.css").read_text("utf-8"),
     }
@@ -92,6 +92,11 @@ def _context(
             name: base64.b64encode(png).decode() for name, png in (pictures or {}).items()
         },
     }
+
+
+def _quoted(word: str) -> str:
+    """For a shell. Hydra's own single quotes read better inside double ones."""
+    return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
 
 
 def _views(findings: Findings) -> Iterator[tuple[str, Labels, list[Stop], Scene | None]]:

@@ -139,6 +139,7 @@
       return {
         x: mark.x, y: mark.y[height], name: plain(mark.label), legendgroup: mark.label, showlegend, mode,
         opacity: mark.opacity, hoverinfo: "skip", fill: mark.filled ? "toself" : "none", fillcolor: mark.colour,
+        fillpattern: mark.hatched ? { shape: "/", bgcolor: mark.colour, fgcolor: "#C9A66B", size: 6, solidity: 0.2 } : {},
         line: { color: mark.colour, dash: mark.dashes ?? "solid", width: mark.filled ? 0 : 1.3 * mark.width },
         marker: {
           symbol: mark.marker ?? "circle", size: 1.4 * mark.size, color: mark.hollow ? "white" : mark.colour,

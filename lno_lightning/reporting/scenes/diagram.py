@@ -52,7 +52,7 @@ def diagram_scene(findings: Findings) -> Scene:
     # The scale is that of the first field, and says nothing of the others.
     first = scene.chosen == 0 or space.dimensions
     scene.least_height = 0.1 * labels.scale if first else 0.0
-    if sample := diagram.data:
+    if (sample := diagram.data) and not sample.borrowed:
         scene.marks += _reach(sample.parameter, space.measures(sample.state), scene.log[0])
     if (reference := findings.reference) and reference.diagram:
         scene.marks += [

@@ -116,14 +116,8 @@ def _regions(plane: TwoParameterDiagram) -> Iterator[Mark]:
         if len(column):
             tints = WARM if region.oscillatory else COOL
             tint = tints[min(region.stable, len(tints) - 1)] if region.states else EMPTY
-            yield Mark(
-                region.label + ", not trusted" * (not region.trusted),
-                x,
-                y[None],
-                tint,
-                filled=True,
-                backdrop=True,
-            )
+            label, hatched = region.label + ", not trusted" * (not region.trusted), tints is WARM
+            yield Mark(label, x, y[None], tint, filled=True, hatched=hatched, backdrop=True)
         text = region.label + ("" if region.trusted else "?")
         window = []
         for ends, value, share in zip(

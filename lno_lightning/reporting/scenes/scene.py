@@ -13,7 +13,7 @@ from lno_lightning.reporting.scenes.space import Array
 # Safe for colour blindness. No meaning rests on colour alone: lines and markers differ too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, RED, GREEN, PINK = COLOURS[:4]
-GREY, REFERENCE, REACH = "#A8A8A8", "#F0C040", "#E6EDF3"
+GREY, REFERENCE, REACH, HATCH = "#A8A8A8", "#F0C040", "#E6EDF3", "#C9A66B"
 MARKERS = {
     "fold": "circle",
     "branch_point": "square",
@@ -42,6 +42,7 @@ class Mark:
     size: float = 7.0
     hollow: bool = False
     filled: bool = False
+    hatched: bool = False
     opacity: float = 1.0
     text: str = ""  # written beside its one point
     backdrop: bool = False  # it lies behind all else, and does not set the axes' ranges

@@ -42,7 +42,9 @@ class Doubt:
     def wants_data(self) -> bool:
         """Whether more runs of the same kind could settle it."""
         others = NO_ESTIMATE, NEUTRAL, INTERRUPTED, OUT_OF_TIME
-        return self.data is not None and self.reason not in (*others, self.data.doubt)
+        if self.data is None or self.data.borrowed:  # runs on two domains cannot be fitted together
+            return False
+        return self.reason not in (*others, self.data.doubt)
 
     @property
     def name(self) -> str:
@@ -90,6 +92,11 @@ def _explained(doubt: Doubt, fit: Mapping[str, Any]) -> str:
         return (
             f"{opening}: {doubt.reason}. The step may leave an entry unchanged, or conserve a "
             "quantity; remove that freedom from the state."
+        )
+    if sample is not None and sample.borrowed:
+        return (
+            f"{opening}: {doubt.reason}. The law was learned on another domain. More runs there "
+            "would help, from rough starts and with the patterns of this state."
         )
     if sample is not None:
         return f"{opening}: {doubt.reason}. {_cause(doubt, sample, fit)}"
@@ -152,7 +159,7 @@ def _cause(doubt: Doubt, sample: DataSample, fit: Mapping[str, Any]) -> str:
             "it, would help."
         )
     return (
-        "The runs near it do not fix its slowest modes well enough. Runs that start around it, "
+        "The runs near it do not fix its growth rates well enough. Runs that start around it, "
         "disturbed in many shapes and recorded from the first step, would help."
     )
 

@@ -6,6 +6,7 @@ shot would, and each amplifies errors less.
 """
 
 import math
+from copy import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -22,12 +23,14 @@ from lno_lightning.numerics.solvers.arnoldi import (
 )
 from lno_lightning.numerics.solvers.gmres import gmres
 from lno_lightning.numerics.solvers.krylov import gaussian, identity
+from lno_lightning.numerics.solvers.low_rank import Broyden
 from lno_lightning.numerics.solvers.newton import Root, kept, newton
 from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.numerics.steppers.dense_output import NODES, combine
 from lno_lightning.support.errors import ConvergenceError
 
 DENSE = 100  # up to this size, all tangents travel in one batch and the solve is direct
+TOLERANCE = 1e-9  # on the scaled residual
 ROWS = 2048  # directions times states in one call, where many steps are differentiated at once
 
 
@@ -105,9 +108,17 @@ class Shooting:
         ends = combine(self.stencil(x)[1], self.path(x)[-self.nodes :])
         return x[:-2] - self.flat(ends.roll(1, 0))
 
-    def correct(
-        self, guess: Tensor, normal: Tensor, iterations: int, tolerance: float = 1e-9
-    ) -> Root:
+    def correct_with(self, old: "Linearization", guess: Tensor, normal: Tensor) -> Root:
+        """As `correct`, by secants from the derivative of an orbit nearby."""
+        linear = copy(old)
+        linear.rows = torch.stack([self.phase, normal])
+        vars(linear).pop("_factors", None)
+        solve = Broyden(linear.solve)
+        return newton(
+            self.residual, solve, guess, tolerance=TOLERANCE, max_iterations=20, backtracks=0
+        )
+
+    def correct(self, guess: Tensor, normal: Tensor, iterations: int) -> Root:
         """The orbit on the two hyperplanes through `guess`."""
         # A derivative costs many residuals, so it is kept for as long as it serves at all.
         linear = kept(lambda x: Linearization(self, x, normal), 0.2)
@@ -115,7 +126,7 @@ class Shooting:
             self.residual,
             lambda x, residual: linear(x, residual).solve(residual),
             guess,
-            tolerance=tolerance,
+            tolerance=TOLERANCE,
             max_iterations=iterations,
             backtracks=3,
         )

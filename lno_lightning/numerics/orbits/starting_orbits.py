@@ -9,6 +9,7 @@ from itertools import pairwise, takewhile
 import torch
 from torch import Tensor
 
+from lno_lightning.numerics.continuation.arclength import between
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.export import Results
@@ -148,9 +149,11 @@ def _from_hopf_points(
     for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
         walk = Walk.from_hopf(dynamics, hopf, problem.solver, settings)
         in_time = takewhile(lambda _: not dynamics.budget.spent(), walk)
-        for before, after in pairwise(cycle.z for cycle in in_time):
-            if (before[-1] - target) * (after[-1] - target) <= 1e-12:
-                x = torch.lerp(before, after, (target - before[-1]) / (after - before)[-1])
+        for first, second in pairwise(in_time):
+            before, after = float(first.z[-1]), float(second.z[-1])
+            if (before - target) * (after - target) <= 1e-12 and before != after:
+                x = between(first, second, (target - before) / (after - before))
+                x[-1] = target
                 guesses.append((walk.orbits.near(x), x))
     yield _distinct(guesses)
 

@@ -14,7 +14,7 @@ from lno_lightning.numerics.continuation.arclength import Continuation, Point, b
 from lno_lightning.numerics.continuation.diagram import SpecialPoint
 from lno_lightning.numerics.continuation.ends import ENDS
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
-from lno_lightning.numerics.orbits.floquet import FIRST_AMPLITUDE, OrbitSearch
+from lno_lightning.numerics.orbits.floquet import FIRST_AMPLITUDE, SMALL, OrbitSearch
 from lno_lightning.numerics.orbits.homoclinic import HomoclinicWatch
 from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shooting_near
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
@@ -44,6 +44,7 @@ class Orbits:
     def __init__(self, problem: Problem, segments: int, nodes: int = NODES) -> None:
         self.coordinates = Shooting(problem, segments, problem.unit, math.inf, nodes)
         self._solved: tuple[Tensor, Shooting] | None = None
+        self._recent: Linearization | None = None
 
     def on(self, problem: Problem) -> "Orbits":
         return Orbits(problem, self.coordinates.segments)
@@ -57,14 +58,21 @@ class Orbits:
         return shooting_near(known.problem, known.unpack(x)[0], known.period(x), known.nodes)
 
     def correct(self, guess: Tensor, normal: Tensor) -> Root:
-        shooting = self.near(guess)
-        root = shooting.correct(guess, normal, iterations=12)
+        shooting, old = self.near(guess), self._recent
+        # With many unknowns a derivative costs more than the extra residuals of an old one.
+        root = (
+            shooting.correct_with(old, guess, normal)
+            if old and old.dense and old.size > SMALL
+            else None
+        )
+        if root is None or not root.converged:
+            root = shooting.correct(guess, normal, iterations=12)
         self._solved = root.value, shooting
         return root
 
     def examine(self, z: Tensor, heading: Tensor, hint: Tensor | None = None) -> Cycle:
         shooting = self._solved[1] if self._solved and self._solved[0] is z else self.near(z)
-        linear = Linearization(shooting, z, heading)
+        linear = self._recent = Linearization(shooting, z, heading)
         tangent = linear.solve(torch.zeros_like(z[:-2]), across=1.0)
         tangent = tangent if tangent.isfinite().all() else heading
         return Cycle(z, tangent / tangent.norm(), linear.spectrum, linear)

@@ -28,6 +28,8 @@ class Problem:
     dt: float
     substeps: int
     special_points: Points
+    ripple: float = 0.1  # the size of the waves at the start of a run, over the levels' range
+    mean: float | None = None  # where it is conserved
 
     def runs(
         self,
@@ -42,8 +44,14 @@ class Problem:
         lengths = np.full((count, steps), self.dt) if isinstance(steps, int) else steps
         orders = np.arange(1, 6)
         weights = rng.standard_normal((count, len(low), len(orders))) / orders**1.5
-        waves = weights @ np.cos(np.pi * np.outer(orders, X)) * rng.uniform(0, 0.1, (count, 1, 1))
+        waves = (
+            weights
+            @ np.cos(np.pi * np.outer(orders, X))
+            * rng.uniform(0, self.ripple, (count, 1, 1))
+        )
         u = low + (high - low) * (rng.uniform(size=(count, len(low), 1)) + waves)
+        if self.mean is not None:
+            u += self.mean - u.mean(-1, keepdims=True)
         speed = np.reshape(drift, (-1, 1, 1))
         p, history = parameter[:, None, None] - HEALING * self.dt * speed, []
         for length in [*np.full((HEALING, count), self.dt), *lengths.T]:
@@ -114,6 +122,12 @@ def _vegetation(state: np.ndarray, rain: np.ndarray) -> np.ndarray:
     return diffusion(state, 0.1, 1.0) + growth
 
 
+def _separation(u: np.ndarray, quench: np.ndarray) -> np.ndarray:
+    """Fourth order, so very stiff. The last term is 0 on the runs, and makes Newton regular."""
+    potential = u * u * u - quench * u - diffusion(u, 0.01)
+    return diffusion(potential, 1.0) - 20 * u.mean(-1, keepdims=True)
+
+
 def _reactor(u: np.ndarray, damkoehler: np.ndarray) -> np.ndarray:
     """The conversion in an adiabatic tube of Péclet number 2, with Danckwerts' conditions."""
     faces = (u[..., 1:] + u[..., :-1]) / 2 - CELLS / 2 * np.diff(u)
@@ -148,6 +162,17 @@ TURING = Problem(
     0.1,
     40,
     (("branch_point", _TURING_POINT),),
+    ripple=0.25,
+)
+SEPARATION = Problem(
+    _separation,
+    ((-1.0, 1.0),),
+    (0.02, 0.36),
+    0.008,
+    45,
+    (("branch_point", 0.01 * FIRST_MODE),),
+    ripple=0.25,
+    mean=0.0,
 )
 VEGETATION = Problem(_vegetation, ((0.0, 2.8), (0.1, 1.3)), (0.6, 1.3), 0.1, 45, (("fold", 0.9),))
 REACTOR = Problem(_reactor, ((0.0, 0.95),), (0.09, 0.14), 0.02, 10, _reactor_folds())
@@ -215,6 +240,7 @@ def drifting(rng: np.random.Generator, runs: int = 400) -> Made:
 
 KINDS: dict[str, Callable[[np.random.Generator], Made]] = {
     "turing": lambda rng: plain(TURING, rng),
+    "separation": lambda rng: plain(SEPARATION, rng),
     "vegetation": lambda rng: plain(VEGETATION, rng),
     "reactor": lambda rng: plain(REACTOR, rng),
     "few_values": few_values,

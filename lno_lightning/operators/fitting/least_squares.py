@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from functools import cache
 
 import torch
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, cholesky, lapack
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, distributed
 
@@ -27,8 +27,9 @@ def factor(matrix: Tensor) -> Tensor:
     rows, columns = matrix.shape
     if matrix.device.type != "cpu":
         return torch.linalg.qr(matrix, mode="r").R
+    width = min(max(columns // 12, 32), 128, rows, columns)  # of the panels, as measured
     with _threads(matrix):  # geqrt is up to twice as fast as the geqrf that torch calls
-        factors = lapack.dgeqrt(min(96, rows, columns), matrix.numpy(), overwrite_a=True)[0]
+        factors = lapack.dgeqrt(width, matrix.numpy(), overwrite_a=True)[0]
     return torch.from_numpy(factors[:columns]).T.tril().T
 
 
@@ -54,7 +55,19 @@ def gram(matrix: Tensor) -> Tensor:
         return matrix.T @ matrix
     with _threads(matrix):
         upper = torch.from_numpy(blas.dsyrk(1.0, matrix.numpy().T))
-    return upper + upper.triu(1).T
+    both = upper + upper.T
+    both.diagonal().div_(2)
+    return both
+
+
+def _cholesky(symmetric: Tensor) -> Tensor:
+    """The upper factor. The matrix is spent."""
+    if symmetric.device.type != "cpu":
+        return torch.linalg.cholesky(symmetric, upper=True)
+    array = symmetric.numpy()
+    with _threads(symmetric):
+        ordered = array if array.flags.f_contiguous else array.T
+        return torch.from_numpy(cholesky(ordered, overwrite_a=True, check_finite=False))
 
 
 @cache
@@ -112,7 +125,7 @@ def solve(
     else:
         shifted = penalty.clone()  # by at least its rounding error, or it may not be definite
         shifted.diagonal().add_(diagonal + 1e-14 * penalty.trace() + 1e-300)
-        root[:, :unknowns] = torch.linalg.cholesky(shifted, upper=True)
+        root[:, :unknowns] = _cholesky(shifted)
     features, targets = merged(reduced, root)[:unknowns].split([unknowns, columns - unknowns], 1)
     if solver == "tsvd":
         left, values, right = torch.linalg.svd(features, full_matrices=False)

@@ -34,6 +34,7 @@ class Regression:
         draws: Draws,
         shared: bool = False,
         sketch: int | None = None,
+        slope_rows: int = SLOPE_ROWS,
     ) -> None:
         """With `shared`, each process of a distributed run reduces its own rows.
 
@@ -56,6 +57,8 @@ class Regression:
                 left, right = summed.split([self.unknowns, self.outputs], 1)
                 for start in range(0, total, self.count):
                     rows = order[start + chunk[chunk < total - start]]
+                    if not len(rows):
+                        break
                     values = features(samples.inputs[rows], samples.parameter[rows])
                     left[: len(rows)].addcmul_(values, factors[rows])
                     right[: len(rows)].addcmul_(samples.targets[rows], factors[rows])
@@ -74,7 +77,7 @@ class Regression:
             return (features(z + nudge, t) - features(z - nudge, t)).mul_(weights[rows])
 
         # The quadratic form in a readout that estimates the mean square of its Jacobian.
-        rows = draws.integers(total, max(SLOPE_ROWS * self.unknowns, CHUNK))
+        rows = draws.integers(total, max(slope_rows * self.unknowns, CHUNK))
         self.steepness = least_squares.gram(torch.cat([*map(slopes, rows.split(CHUNK))]))
         self.steepness /= len(rows) * (2 * NUDGE) ** 2
 

@@ -74,6 +74,5 @@ def _bumps(coordinates: Coordinates, layout: Layout, count: int, draws: Draws) -
 
 def half_range(projections: Tensor) -> Tensor:
     """Bounded below, so that a probe at a wall, where nothing varies, is not blown up."""
-    low, high = projections.aminmax(dim=-2, keepdim=True)
-    half = (high - low) / 2
+    half = (projections.amax(-2, keepdim=True) - projections.amin(-2, keepdim=True)) / 2
     return half.clamp_min(0.5 * float(half.median()) + 1e-300)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from torch import Tensor
 
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import LEAST_RIDGE, Regression
+from lno_lightning.operators.fitting.regression import LEAST_RIDGE, SLOPE_ROWS, Regression
 from lno_lightning.operators.fitting.samples import Samples, few_values
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.settings import Learning
@@ -15,7 +15,7 @@ from lno_lightning.operators.randonet.settings import Learning
 Directions = Callable[[int, Draws], Callable[[Design], Tensor]]
 """Given a count, draws that many directions, which a design then shapes: (2, inputs, count)."""
 
-PILOT_WIDTH, PILOT_ROWS = 300, 2500  # enough to rank designs, at a fortieth of the main fit's cost
+PILOT_WIDTH, PILOT_ROWS = 300, 2000  # enough to rank designs, at a twentieth of the main fit's cost
 PILOT_STREAM = 1  # of random numbers. All pilots share it, so that they differ by design alone.
 FAINT_RIDGE, FAINT_DAMPING = 1e-14, 1e-12  # just enough to solve with more features than rows
 
@@ -29,6 +29,7 @@ class Fit:
     level: float  # the size of its error, to whose square both penalties are relative
     noise: float = 0.0  # for a member, the main fit's level
     flattery: float = 1.0  # the level over the residual, to which a chosen damping is relative
+    _last: tuple[tuple[float, float], Tensor] | None = None  # penalties, and their readout
 
     @property
     def ridge(self) -> float:
@@ -43,7 +44,9 @@ class Fit:
         # Noise in the inputs biases every fit alike, as damping does, and resampling cannot show
         # that. So a member gets as much again as the main fit, and differs by about the bias.
         weight += max(damping, 1.0) * min(self.noise, self.level) ** 2
-        self.branch.readout = self.regression.solve(ridge, weight, self.settings.solver)
+        if self._last is None or self._last[0] != (ridge, weight):
+            self._last = (ridge, weight), self.regression.solve(ridge, weight, self.settings.solver)
+        self.branch.readout = self._last[1]
         return self.branch
 
     def error(self, rows: Samples) -> float:
@@ -78,7 +81,8 @@ class Fitter:
         degrees = [min(design.degree, n - 1) if n else design.degree for n in counts]
         branch.draw(self._pool(width, stream)(design), self.varying, design, draws, degrees)
         weights, shared = rows.weights(design.focus, design.knee), stream != PILOT_STREAM
-        regression = Regression(branch.features, rows, weights, draws, shared, sketch)
+        slope_rows = SLOPE_ROWS if shared else 1  # a pilot is judged by its values alone
+        regression = Regression(branch.features, rows, weights, draws, shared, sketch, slope_rows)
         return Fit(branch, regression, design, self.settings, regression.residual or 0.0)
 
     def pilot(self, design: Design, width: int, rows: Samples, check: Samples) -> Fit:

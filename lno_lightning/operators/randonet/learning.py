@@ -19,8 +19,9 @@ __all__ = ["Directions", "Learned", "Learner", "Learning"]
 
 MAIN_STREAM = PILOT_STREAM + 1  # of random numbers; the members have those that follow
 FULL_WIDTH, NOISY_WIDTH, LEAST_WIDTH = 1300, 400, 50  # the cost grows with the square
+MEMBER_SHARE = 0.45  # of that width; five members then cost about as much as the main fit
 ROWS_A_FEATURE = 3  # at least, or a fit interpolates its rows
-SKETCH = 5  # rows for each unknown, to which clean data is summed; the residual grows by a tenth
+SKETCH = 4  # rows for each unknown, to which clean data is summed; the residual grows by 15%
 CLEAN = 0.5  # a residual that stays above this share of the narrow pilot's is noise
 # A fit with more unknowns than a fifth of its rows, or than two for each run, learns them by heart.
 # Its error is then taken from the pilot's on held-out runs, which it beats by this factor at most.
@@ -112,14 +113,14 @@ class Learner:
         return fit, clean
 
     def _member(self, main: Fit, width: int, clean: bool, index: int) -> tuple[Fit, Samples]:
-        """Half as many features, drawn afresh, on half of the runs; and rows of the other half."""
+        """Fewer features, drawn afresh, on half of the runs; and rows of the other half."""
         stretch, shift, knee = VARIATIONS[index % len(VARIATIONS)]
         bandwidth, focus = main.design.bandwidth * stretch, max(main.design.focus + shift, 0.0)
         design = replace(main.design, bandwidth=bandwidth, focus=focus, knee=knee)
         inside = self.everything.half(self.draws)
         rows, rest = self.everything[inside], self.everything[~inside]
         rest = rest.thinned(JUDGED_ROWS, self.draws)
-        width = max(width // 2, min(width, PILOT_WIDTH, len(rows) // ROWS_A_FEATURE))
+        width = max(int(MEMBER_SHARE * width), min(width, PILOT_WIDTH, len(rows) // ROWS_A_FEATURE))
         fit = self._reduce(design, width, rows, MAIN_STREAM + 1 + index, clean)
         fit.level, fit.noise = _level(fit, main.level), main.level
         fit.solve(self.settings.first_damping)

@@ -31,7 +31,7 @@ MOST_FIELDS = 4  # more share one weight, or the search would grow with their nu
 JUDGES, FOLDS = 15, 4  # fewer runs than that cannot judge a design, so then all take their turn
 JUDGED_SHARE = 0.6  # rows that judge a pilot, for each that it is fitted to
 NOISE_PLATEAU = 1.25  # where half the features do within this of all, noise sets the error
-NOISY_ROWS = 4 * PILOT_ROWS  # few noisy rows favour a design that is too plain for many
+NOISY_ROWS = 10_000  # few noisy rows favour a design that is too plain for many
 # The share of the error that a move must save: ordinarily; above a floor of noise, which hides
 # most of a gain; and between a few parameter values, where a small gain is luck.
 GAIN, NOISY_GAIN, GAP_GAIN = 0.01, 0.0005, 0.1

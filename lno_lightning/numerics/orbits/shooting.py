@@ -26,10 +26,11 @@ from lno_lightning.numerics.solvers.krylov import gaussian, identity
 from lno_lightning.numerics.solvers.low_rank import Broyden
 from lno_lightning.numerics.solvers.newton import Root, kept, newton
 from lno_lightning.numerics.steppers.base import Tangent
-from lno_lightning.numerics.steppers.dense_output import NODES, combine
+from lno_lightning.numerics.steppers.dense_output import combine
 from lno_lightning.support.errors import ConvergenceError
 
 DENSE = 100  # up to this size, all tangents travel in one batch and the solve is direct
+NODES = 8  # steps under the polynomial that gives a segment's end: eighth order in dt
 TOLERANCE = 1e-9  # on the scaled residual
 ROWS = 2048  # directions times states in one call, where many steps are differentiated at once
 
@@ -41,7 +42,7 @@ class Shooting:
         self, problem: Problem, segments: int, phase: Tensor, longest: float, nodes: int = NODES
     ) -> None:
         self.problem, self.segments, self.phase = problem, segments, phase
-        self.nodes = nodes  # steps under the polynomial that gives a segment's end
+        self.nodes = nodes
         self.longest = longest  # a wild Newton step must not ask for an endless run
         self.unit = problem.unit * math.sqrt(segments)
         self._last: tuple[Tensor, list[Tensor]] | None = None

@@ -16,10 +16,9 @@ from lno_lightning.numerics.continuation.ends import ENDS
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.orbits.floquet import FIRST_AMPLITUDE, SMALL, OrbitSearch
 from lno_lightning.numerics.orbits.homoclinic import HomoclinicWatch
-from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shooting_near
+from lno_lightning.numerics.orbits.shooting import NODES, Linearization, Shooting, shooting_near
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.solvers.newton import Root
-from lno_lightning.numerics.steppers.dense_output import NODES
 
 MAX_TURN = 0.7  # an orbit costs far more than a steady state, so its steps are bolder
 LONGEST = 20  # times the first period, beyond which a branch is given up

@@ -28,8 +28,7 @@ OVERFIT = 3.0  # held-out error so many times that on fitted runs means too litt
 # that of successive steps is below the second if it is noise.
 ALIKE, LASTING = 0.5, 0.3
 HELPS = 2.0  # the factor by which delays must cut the error. Averaging noise gives less than √2.
-HELPS_AGAIN = 10.0  # for one more delay; extrapolation alone gives a few times
-UNRESOLVED = 0.1  # the share of the step above which an error that delays still cut is too much
+UNRESOLVED = 0.1  # the share of the next difference above which an error is too much
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Memory:
     delays: int
     unexplained: float  # the share of a step that the state alone leaves open
     resolved: bool  # the delays account for that
+    deep: bool  # more than one earlier snapshot tells something
 
 
 def find_memory(survey: Survey, draws: Draws) -> Memory | None:
@@ -92,13 +92,19 @@ def find_memory(survey: Survey, draws: Draws) -> Memory | None:
     helped = HELPS * min(errors) < alone
     if not helped and _correlation(before[unseen], now[unseen]) < LASTING:
         return None
+
+    def lacks(delays: int) -> bool:
+        """Whether the next difference is still largely open, and not for want of features."""
+        open_ = errors[delays] > UNRESOLVED * size(speeds.diff(delays, dim=1)[:, -1])
+        return open_ and error(delays, WIDTHS[-1]) > PLATEAU * errors[delays]
+
     delays = 1
-    while delays < depth and HELPS_AGAIN * errors[delays + 1] < errors[delays]:
-        if HELPS * error(delays, WIDTHS[-1]) < errors[delays]:  # the fit was short of features
-            break
+    while delays < depth and HELPS * min(errors[delays:]) < errors[delays] and lacks(delays):
         delays += 1
-    unfinished = errors[delays] > UNRESOLVED * step and min(errors) < PLATEAU * errors[delays]
-    return Memory(delays if helped else 0, min(alone / step, 1.0), helped and not unfinished)
+    improving = errors[-1] < PLATEAU * errors[max(min(delays, depth - 1), 1)]
+    unfinished = improving and lacks(delays)
+    deep = HELPS * min(errors) < errors[1]
+    return Memory(delays if helped else 0, min(alone / step, 1.0), helped and not unfinished, deep)
 
 
 def _correlation(first: Tensor, second: Tensor) -> float:

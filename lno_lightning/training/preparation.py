@@ -19,6 +19,10 @@ CURE = (
     "Something that was not recorded drives the runs: a field, a forcing, or a parameter that "
     "differs between them. Record it, or hold it fixed. `System.delays` overrules this test."
 )
+# Delays rebuild the state only where the runs have been, and a few keep to their attractor.
+FEWEST_RUNS = 10
+UNFILLED = "several variables are hidden, and so few runs cannot tell how those behave at rest"
+UNFILLED_CURE = "Record more of the variables, or many short runs from different starts."
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ def prepare(data: Trajectories, system: System, seed: int) -> Prepared:
         notes.append(note)
         if not memory.resolved:
             doubt, facts["cure"] = HIDDEN, CURE
+        elif memory.deep and facts["runs"] < FEWEST_RUNS:
+            doubt, facts["cure"] = UNFILLED, UNFILLED_CURE
     if delays:
         data = with_delays(data, delays)
     if data.times is not None:

@@ -47,7 +47,8 @@ class Survey:
         index = firsts[:, None] + firsts.new_tensor(range(depth + 2))
         fields = data.snapshots.reshape(len(owner), data.layout.fields, -1)
         sensors = draws.permutation(fields.shape[2])[: max(SENSORS // fields.shape[1], 1)]
-        values = fields[:, :, sensors][index]
+        every = sensors.new_tensor(range(fields.shape[1]))
+        values = fields[index[..., None, None], every[:, None], sensors]
         parameter = data.parameter[owner[firsts]]
         if data.drift is not None:
             parameter = data.drift[index[:, -2:]].mean(1)

@@ -80,11 +80,15 @@ class Samples:
         return self.error(predicted) ** 0.7 * plain**0.3
 
     @property
+    def spread(self) -> Tensor:
+        return self.inputs.std(0, correction=0).norm().clamp_min(1e-300)
+
+    @property
     def rests_in_noise(self) -> bool:
         """Whether most steps are measurement noise, which the next step undoes."""
         steps = (self.targets - self.inputs)[:, 0]
         turns = (steps[:-1] * steps[1:]).sign()[self._linked]
-        share = float(self.speed.median() / self.inputs.std(0).norm())
+        share = float(self.speed.median() / self.spread)
         return FAINT < share < LOUD and bool(ALTERNATING < turns.mean() < UNDONE)
 
     @property

@@ -43,7 +43,7 @@ def choose_damping(
     """
     slow = _slowest(rows, SLOW_SHARE) + _slowest(rows, RESTING_SHARE)
     z, t = slow.inputs, slow.parameter
-    pace = float(rows.usual_speed / rows.inputs.std(0).norm())
+    pace = float(rows.usual_speed / rows.spread)
     fits, trials, least = [main, *(member for member, _ in members)], [], torch.inf
     for damping in LADDER:
         for member, _ in members:

@@ -75,4 +75,4 @@ def _bumps(coordinates: Coordinates, layout: Layout, count: int, draws: Draws) -
 def half_range(projections: Tensor) -> Tensor:
     """Bounded below, so that a probe at a wall, where nothing varies, is not blown up."""
     half = (projections.amax(-2, keepdim=True) - projections.amin(-2, keepdim=True)) / 2
-    return half.clamp_min(0.5 * float(half.median()) + 1e-300)
+    return half.clamp_min(float(half.median()) / 2 or 1.0)

@@ -18,7 +18,7 @@ from lno_lightning.operators.randonet.fits import PILOT_ROWS, PILOT_WIDTH, Fitte
 TRIALS = 3  # values that take a turn at being held out
 # The next coefficient as a share of the last, and of the one before. For a law with no singularity
 # in the range the first is below 1. The second guards against a last one that is small by chance.
-OF_THE_LAST, OF_THE_ONE_BEFORE = 0.5, 0.1
+OF_THE_LAST, OF_THE_ONE_BEFORE = 0.5, 0.15
 
 
 def held_out_values(rows: Samples) -> list[tuple[Samples, Samples]]:
@@ -30,6 +30,10 @@ def held_out_values(rows: Samples) -> list[tuple[Samples, Samples]]:
             inside = _nearest(column, values) == value
             trials.append((rows[~inside], rows[inside]))
     return trials
+
+
+def most_values(rows: Samples) -> float:
+    return max(len(few_values(column)) or torch.inf for column in rows.parameter.T)
 
 
 def has_gaps(rows: Samples) -> bool:

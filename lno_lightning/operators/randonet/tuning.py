@@ -11,7 +11,7 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.fits import PILOT_ROWS, PILOT_WIDTH, Fit, Fitter
-from lno_lightning.operators.randonet.parameter_gaps import held_out_values
+from lno_lightning.operators.randonet.parameter_gaps import held_out_values, most_values
 from lno_lightning.support.progress import progress
 
 Move = Callable[[Design, int], Design]
@@ -57,6 +57,9 @@ def choose(
     fixed = set(given) | (set() if fitter.varying.any() else OF_THE_PARAMETER)
     fixed |= set() if settings.ridge is None else {"shrinkage"}
     fixed |= {"field_weights"} if fields > MOST_FIELDS else set()
+    if most_values(everything) == 2:  # nothing can be held out, and only a line is supported
+        given = {"parameter_bandwidth": LADDERS["parameter_bandwidth"][0]} | given
+        fixed.add("parameter_bandwidth")
     scarce = len(validation.trajectory.unique()) < JUDGES
     folds = everything.folds(FOLDS, draws) if scarce else [(train, validation)]
     with progress("Choosing features") as advance:

@@ -17,7 +17,7 @@ PATIENCE = 900  # seconds for one step, of which the install is the longest
 SMALL = "operator.branch_width=60 operator.bandwidth=2.5 operator.ensemble=3"
 DESCENT = "operator=deeponet system.runs=60 task=evaluate trainer.max_epochs=5"
 FILES = """
-import pathlib, h5py, hdf5plugin, numpy as np, pandas, xarray, zstandard, lno_lightning as lno
+import pathlib, h5py, hdf5plugin, numpy as np, pandas, xarray, lno_lightning as lno
 u, x, t = np.random.default_rng(0).random((3, 4, 8)), np.linspace(0, 1, 8), np.arange(4.0)
 np.savez("data.npz", u=u, x=x, t=t)
 with h5py.File("data.h5", "w") as file:
@@ -28,7 +28,7 @@ data.to_netcdf("data.nc")
 data.to_zarr("data.zarr")
 table = data.to_dataframe().reset_index()
 table.to_parquet("data.parquet")
-table.to_csv("data.csv.zst", index=False)
+table.to_csv("data.csv.gz", index=False)
 for path in pathlib.Path().glob("data.*"):
     np.testing.assert_allclose(lno.load_trajectories(path).snapshots.flatten(), u.flatten())
 """

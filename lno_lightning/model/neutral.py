@@ -19,7 +19,7 @@ from lno_lightning.operators.local import LocalONet
 
 VARIES = 5e-3  # of a field's half-range: runs that differ by more have different values
 LEAK = 0.03  # of a step's relative size: an operator that loses less of a change conserves it
-SKEW = 0.05  # the third moment, over that of the absolute value, which symmetric noise stays below
+SKEW = 30  # a third moment so many times the mean's own noise is not noise
 SLIDES = 0.02  # of a step: a global operator that is farther from commuting with shifts does not
 
 
@@ -60,8 +60,10 @@ def confirmed(coverage: Coverage, stepper: TimeStepper) -> Coverage:
     varies = coverage.levels[0] < coverage.levels[2]
     # A symmetry that fixes the mean would fix the third moment too.
     centred = (states - states.mean(tuple(range(2, states.ndim)), keepdim=True)) / coverage.scale
-    moments = quantities(weights, centred**3).abs() / quantities(weights.abs(), centred.abs() ** 3)
-    lopsided = moments.nanmedian(0).values > SKEW
+    jitter = quantities(weights, states).std(0) / size
+    lopsided = (
+        quantities(weights.abs(), centred**3) / quantities(weights.abs(), torch.ones_like(states))
+    ).abs().median(0).values > SKEW * jitter + 1e-6
     return _keeping(coverage, varies | lopsided | (torch.stack(leaks) < LEAK * pace * 0.02 * size))
 
 

@@ -44,6 +44,13 @@ class BranchPoint:
     arms: list[Point]  # heading outward
     saddle: Saddle | None  # None where several multipliers reach 1 together
     walked: set[int] = field(default_factory=set)
+    unsolved: list[Tensor] = field(default_factory=list)  # directions in which more arms may lie
+
+    def complete(self, problem: Problem) -> None:
+        directions = [_tilted(problem, self.centre.z, row, self.radius) for row in self.unsolved]
+        self.unsolved = []
+        if directions:
+            self.arms += _arms(problem, self.centre.z, torch.stack(directions), self.radius)
 
     def opposite(self, arm: int) -> int | None:
         """The arm that continues another one through the centre."""
@@ -70,6 +77,9 @@ def find_branch_point(
     ensemble cannot tell the imperfection from zero.
     """
     modes = _critical_modes(problem, seed)
+    if problem.uniform(seed.z) and (patterns := _patterns(problem, modes)):
+        along = _arms(problem, seed.z, torch.stack([seed.tangent, -seed.tangent]), 2 * RADIUS)
+        return BranchPoint(seed, 2 * RADIUS, along, None, unsolved=patterns) if along else None
     if len(modes) > 1:
         return _multiple_branch_point(problem, seed, modes)
     saddle = find_saddle(problem, seed.z, modes[0])
@@ -166,6 +176,23 @@ def _critical_modes(problem: Problem, seed: Point) -> Tensor:
             break
         count += 1
     return torch.linalg.qr(pairs.vectors[order[:count]].T).Q.T
+
+
+def _patterns(problem: Problem, modes: Tensor) -> list[Tensor]:
+    """At a uniform state on a ring: each critical wave, and all together. Shifts give the rest."""
+    shifts, stepper = problem.shifts, problem.stepper
+    assert shifts is not None
+    waves = shifts.modes(stepper.observe(problem.state(torch.nn.functional.pad(modes, (0, 1)))))
+    power = waves.abs().square().sum((0, 1))
+    ahead = shifts.orders[0] + 1e-3 * shifts.orders[-1] > 0
+    singles = []
+    for index in ((power > 0.2 * power.max()) & ahead).nonzero()[:, 0].tolist():
+        wave = torch.zeros_like(waves[0])
+        wave[:, index] = waves[waves[..., index].norm(dim=1).argmax(), :, index]
+        singles.append(wave / wave[wave[:, index].abs().argmax(), index])
+    both = [sum(singles[1:], singles[0])] if len(singles) > 1 else []
+    states = [stepper.lift(shifts.states(wave)) for wave in (*singles, *both, *(-x for x in both))]
+    return [(row := problem.pack(state, 0.0)) / row.norm() for state in states]
 
 
 def _multiple_branch_point(problem: Problem, seed: Point, modes: Tensor) -> BranchPoint | None:

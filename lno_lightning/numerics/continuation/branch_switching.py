@@ -54,12 +54,18 @@ class BranchGraph:
         self.low, self.high = (bound / problem.parameter_scale for bound in bounds)
         self.admissible, self.on_point, self.size = admissible, on_point, size
         self.curves: list[Curve] = []
+        self._patterned = 0  # points of branches that a shift changes
         self.nodes: list[BranchPoint] = []
         self._crossings: list[Crossing] = []
 
     @property
     def full(self) -> bool:
-        return len(self.curves) >= self.settings.max_branches
+        return len(self.curves) >= self.settings.max_branches or self.spent
+
+    @property
+    def spent(self) -> bool:
+        """A large periodic domain has more patterns than anyone waits for."""
+        return self._patterned * self.problem.size > self.settings.max_work
 
     @property
     def crossings(self) -> list[Crossing]:
@@ -79,12 +85,15 @@ class BranchGraph:
 
     def explore(self, z: Tensor) -> None:
         """Trace the branch through a solution, unless known, and all that connect to it."""
-        if self.full or self.knows(z):
+        crowded = len(self.curves) >= self.settings.max_branches
+        if crowded or (self.spent and not self.problem.uniform(z)) or self.knows(z):
             return
         # A generic heading meets the tangent even at a fold.
         heading = self.problem.parameter_axis + 0.1 * gaussian(z, len(z)) / len(z) ** 0.5
         self._trace(examine(self.problem, z, heading))
         for node in self.nodes:  # grows while it is walked
+            if not self.full:
+                node.complete(self.problem)
             for index, arm in enumerate(node.arms):
                 if self.full or index in node.walked or not self.in_range(arm.z):
                     continue
@@ -149,6 +158,8 @@ class BranchGraph:
             return end, "parameter_bound"
         if not self.admissible(ahead.z) or self._runs_off(curve, ahead):
             return ahead, "left_data"
+        if self.spent and not self.problem.uniform(ahead.z):
+            return ahead, "max_work"
         if self._retraces(curve, ahead):
             return ahead, "joined_branch"
         others = [other for other in self.curves if other is not curve]
@@ -197,6 +208,7 @@ class BranchGraph:
         outside = list(islice((p for p in points[::-1] if self._gap(p.z, node) > node.radius), 1))
         source = outside[0] if outside else last.reversed()
         if self.problem.shifts is not None and not self.problem.uniform(source.z):
+            node.complete(self.problem)
             return node, int(np.argmin([self.problem.distance(source.z, a.z) for a in node.arms]))
         # On a parabola, the tangent at one end is that at the other, mirrored in the chord.
         chord = source.z - node.centre.z
@@ -252,6 +264,7 @@ class BranchGraph:
                 if points[-1].z is not crossing.point.z:
                     points.append(crossing.point)
         points.append(ahead)
+        self._patterned += self.problem.shifts is not None and not self.problem.uniform(ahead.z)
         self.on_point(ahead)
 
     def _at_parameter(self, first: Point, second: Point, parameter: float) -> Tensor | None:

@@ -85,9 +85,8 @@ def find_diagram(
             "add trajectories that pass nearer to a steady state."
         )
     if graph.full:
-        log.warning(
-            spelled("The search stopped at `Continuation.max_branches`; there may be more.")
-        )
+        limit = "max_work" if graph.spent else "max_branches"
+        log.warning(spelled(f"The search stopped at `Continuation.{limit}`; there may be more."))
     return replace(in_user_units(judge(graph, ensemble, stopped)), data=data_sample(given))
 
 
@@ -114,6 +113,8 @@ class _Starts:
             if self.ensemble.worth_reporting(z):
                 self.graph.explore(z)
         for value in slices:
+            if self.graph.full:
+                break
             scaled = value / self.problem.parameter_scale
             known = list(self.graph.at(scaled))
             nearest = sorted(starts, key=lambda z: abs(float(z[-1]) - scaled))[:2]
@@ -126,6 +127,8 @@ class _Starts:
 
     def _solve(self, start: Tensor) -> None:
         self.ensemble.dynamics.budget.check(SEARCH_SHARE if self.ensemble.members else 1.0)
+        if self.graph.full and not self.problem.uniform(start):
+            return
         root = root_from(self.problem, start)
         if root.converged and self._may_start(root.value):
             self._explore(root.value)

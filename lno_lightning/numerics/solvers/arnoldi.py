@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.solvers.krylov import gaussian, orthogonalize
+from lno_lightning.support.errors import ConvergenceError
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,13 @@ def arnoldi(
 
 def dense_eigenpairs(matrix: Tensor) -> Eigenpairs:
     """Every eigenpair of a small matrix."""
-    values, vectors = torch.linalg.eig(matrix)
-    order = leading_order(values.numpy(force=True))
-    values, vectors = values[order], vectors.T[order]
-    parts = torch.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
-    return Eigenpairs(values.numpy(force=True), parts)
+    if not matrix.isfinite().all():
+        raise ConvergenceError("The time-stepper's Jacobian holds NaN or infinite values.")
+    values, vectors = np.linalg.eig(matrix.numpy(force=True))  # torch's can fail on low rank
+    order = leading_order(values)
+    values, vectors = values[order].astype(complex), vectors.T[order]
+    parts = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+    return Eigenpairs(values, matrix.new_tensor(parts))
 
 
 def leading_order(values: NDArray[np.complex128]) -> NDArray[np.intp]:

@@ -28,15 +28,23 @@ class Coverage:
 
     @classmethod
     def of(
-        cls, seen: tuple[Tensor, Tensor], unseen: tuple[Tensor, Tensor], symmetry: Symmetry
+        cls,
+        seen: tuple[Tensor, Tensor],
+        unseen: tuple[Tensor, Tensor],
+        symmetry: Symmetry,
+        weight: float = 1.0,
     ) -> Self:
-        """From states and parameters: those `seen` give the landmarks, the `unseen` test them."""
+        """From states and parameters: those `seen` give the landmarks, the `unseen` test them.
+
+        The parameter's range counts as a distance of `weight`.
+        """
         states, parameter = seen
         values = states.movedim(1, 0).reshape(states.shape[1], -1)
         amplitude = torch.stack([values.amin(1), values.amax(1)])
         if any(action.sign < 0 for action in symmetry.actions):
             amplitude = torch.stack([-amplitude.abs().amax(0), amplitude.abs().amax(0)])
         bounds = torch.stack(torch.cat([parameter, unseen[1]]).aminmax(dim=0))
+        bounds[1] += (1 / weight - 1) * (bounds[1] - bounds[0])
         whole = cls(states, parameter, amplitude, bounds, states.new_ones(()))
         chosen, covering = spread_out(whole._scaled(states, parameter), LANDMARKS)
         thin = cls(states[chosen], parameter[chosen], amplitude, bounds, whole.radius)

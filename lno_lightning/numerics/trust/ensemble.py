@@ -65,14 +65,11 @@ class Ensemble:
         found: list[Tensor | None] = []
         for member in self.members:
             # A deviation is wanted to a digit or two, and one Newton step mostly gives that.
-            member.recent = self.problem.recent if self._near(z) else member.recent
+            member.recent = member.nearby(z) or self.problem.nearby(z)
             root = member.correct(z, normal, gain=1e-4)
             near = root.converged and float((root.value - z).norm()) <= REACH
             found.append(root.value if near else None)
         return found
-
-    def _near(self, z: Tensor) -> bool:
-        return self.problem.recent is not None and self.problem.recent.z is z
 
     def plausible(self, z: Tensor) -> bool:
         """A learned operator has roots that the system lacks. Most members lack them too."""
@@ -96,7 +93,14 @@ class Ensemble:
         points = [z if solution is None else solution for solution in solutions]
         try:
             pairs = zip(self.members, points, strict=True)
-            spectra = [Jacobian(member, point).spectrum(spectrum.hint) for member, point in pairs]
+            # Their multipliers are wanted to a digit of their error, which is about their residual.
+            spectra = [
+                Jacobian(m, x).spectrum(
+                    spectrum.hint,
+                    slack=0.1 * float(m.residual(z).norm()) if spectrum.hint is not None else 0.0,
+                )
+                for m, x in pairs
+            ]
         except ConvergenceError:
             return Verdict(doubt or STABILITY)
         deviations = np.array([_deviations(spectrum, other) for other in spectra])

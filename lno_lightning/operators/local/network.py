@@ -29,7 +29,9 @@ from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
 KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
-MOST_JUDGED = 4096  # windows of one state that are compared with the data
+PARAMETER_WEIGHT = 0.25  # in a window's distance from the data: the members judge gaps in it
+PLANE_WIDTH = 500  # features in two dimensions, where a state has thousands of windows
+MOST_JUDGED = 1024  # windows of one state that are compared with the data
 
 
 class Seen(Fitted):
@@ -118,12 +120,14 @@ class LocalONet(Operator):
         inside, unseen = cuts[(0,) * len(self.axes)]
         every = torch.cat([train.before for train, _ in cuts.values()])
         code = self.code.fit(replace(inside, before=every), splits.train, symmetry)
-        fitted = []
+        fitted, learning = [], self.learning
+        if len(self.axes) > 1 and learning.branch_width is None:
+            learning = replace(learning, branch_width=PLANE_WIDTH)
         for place in places:
             train, validation = (code.samples(part, self.axes, place) for part in cuts[place])
             filters = partial(code.filters, self.axes, place, train.thinned(1000, draws).inputs)
             fitted.append(
-                Learner(self.learning, train, validation, filters, seed).learn(self.layout.fields)
+                Learner(learning, train, validation, filters, seed).learn(self.layout.fields)
             )
         self.branches = nn.ModuleList(
             b for row in zip(*(f.branches for f in fitted), strict=True) for b in row
@@ -131,7 +135,7 @@ class LocalONet(Operator):
         self.error_ratio.fill_(max(learned.error_ratio for learned in fitted))
         self.choices = {"rank": code.modes.shape[1], **fitted[len(places) // 2].choices}
         seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
-        for name, part in Coverage.of(seen, held, symmetry).parts().items():
+        for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():
             setattr(self.seen, name, part)
         self._connect()
 

@@ -23,6 +23,7 @@ RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 5, 6)}  # b
 DESIGNS = ((0.6, 0.0), (0.6, 1.0), (2.5, 1.0))  # bandwidth and locality
 WORTHWHILE = 0.9  # a wider window must cut the error to this share
 AMPLE = 1e-4  # of a step. Below this error, a wider window only helps to learn runs by heart.
+KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
 
@@ -32,6 +33,7 @@ class Pilot:
     cuts: Cuts
     code: WindowCode
     samples: Samples
+    branch: Branch
     features: Tensor
     checked: Tensor  # the rows that are held out
 
@@ -42,6 +44,25 @@ class Pilot:
         return float(
             (change / self.code.unit * self.samples.weights(1.0)[:, None]).square().mean().sqrt()
         )
+
+    def spread(self) -> float:
+        """How far one step carries a small change: the RMS width of the mean kernel."""
+        rows = (
+            torch.cat([self.features, self.samples.targets], 1) * self.samples.weights(1.0)[:, None]
+        )
+        reduced, unknowns = least_squares.triangle([rows]), self.features.shape[1]
+        ridge = 1e-1 * float(reduced[unknowns:, unknowns:].square().sum()) + 1e-22
+        self.branch.readout = least_squares.solve([reduced], unknowns, ridge)
+        slopes = self.branch.jacobian(self.samples.inputs[::20], self.samples.parameter[::20])
+        kernels = (self.code.modes @ slopes.median(0).values[: self.code.modes.shape[1]]).unflatten(
+            0, self.cuts.before.shape[1:]
+        )
+        own, widths = kernels.diagonal(dim1=0, dim2=-1), []  # of each field on itself
+        for index, axis in enumerate(self.axes):
+            line = own.movedim(index, 0).reshape(axis.taps, -1, own.shape[-1]).sum(1)
+            squares = line.new_tensor(range(-axis.radius, axis.radius + 1)) ** 2
+            widths.append(axis.spacing * float((squares @ line / line.sum(0)).abs().max()) ** 0.5)
+        return max(widths)
 
     def error(self, extra: Tensor | None = None) -> float:
         """On held-out rows, with `extra` columns beside the features."""
@@ -78,7 +99,13 @@ def pilot(
     branch = Branch().draw(filters(settings), code.inverse_width > 0, settings, draws)
     checked = samples.trajectory.unique(return_inverse=True)[1] % 4 == 2
     return Pilot(
-        list(axes), cuts, code, samples, branch.features(samples.inputs, samples.parameter), checked
+        list(axes),
+        cuts,
+        code,
+        samples,
+        branch,
+        branch.features(samples.inputs, samples.parameter),
+        checked,
     )
 
 
@@ -112,7 +139,12 @@ def best_pilot(
             best = place
         elif place > best + 1:
             break
-    return trial(ladder[best], design)[1]
+    # On smooth data too narrow a window extrapolates, and gives rough states false multipliers.
+    fit = trial(ladder[best], design)[1]
+    least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
+    if reach is not None or not least > ladder[best]:
+        return fit
+    return trial(round(min(least, 2 * ladder[best], ladder[-1])), design)[1]
 
 
 def by_position(fit: Pilot) -> Tensor:

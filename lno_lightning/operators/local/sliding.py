@@ -6,6 +6,7 @@ from itertools import product
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
 from lno_lightning.operators.local.sampling import Place, WindowCode
@@ -14,6 +15,7 @@ from lno_lightning.operators.randonet.branch import Branch
 
 CENTRES = {-1: slice(0, 1), 0: slice(None), 1: slice(-1, None)}
 CHUNK = 1024  # windows whose features are held at once
+FEW, SAME = 200, 1e-13  # windows, above which equal ones are sought; how equal
 NUDGE = 1e-6  # of the length, for the windows' derivative by it
 
 
@@ -95,14 +97,25 @@ class Sliding(TimeStepper):
         z = self._encoded(state, self._size(parameter)) - code.origin
         t = self._spread((parameter[..., : len(code.centre)] - code.centre) * code.inverse_width)
         t = t.expand(*z.shape[:-1], -1)
+        # Uniform states and stripes repeat their windows; a derivative through them does not.
+        may_share = (
+            z.shape[:-1].numel() > FEW
+            and not z.requires_grad
+            and forward_ad.unpack_dual(z).tangent is None
+        )
         for place, branch in zip(self.places, self.branches, strict=True):
             assert isinstance(branch, Branch)
             inputs = [self._at(x, place) for x in (z, t)]
+            shape = inputs[0].shape[:-1]
+            for axis in range(-len(self.axes) - 1, -1) if may_share else ():
+                first = [x.narrow(axis, 0, 1) for x in inputs]
+                inputs = first if float((inputs[0] - first[0]).abs().max()) < SAME else inputs
             chunks = [
                 part(branch)(*rows)
                 for rows in zip(*(x.flatten(0, -2).split(CHUNK) for x in inputs), strict=True)
             ]
-            results.append(torch.cat(chunks).unflatten(0, inputs[0].shape[:-1]))
+            values = torch.cat(chunks).unflatten(0, inputs[0].shape[:-1])
+            results.append(values.expand(*shape, *values.shape[len(shape) :]))
         return results
 
     def _assembled(self, parts: list[Tensor]) -> Tensor:

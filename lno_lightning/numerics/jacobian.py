@@ -1,0 +1,213 @@
+"""The derivative of F = u - S(u, p) at one point: dense, banded, or by its actions alone."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lno_lightning.numerics.coordinates import ScaledStepper
+from lno_lightning.numerics.solvers.arnoldi import (
+    Eigenpairs,
+    arnoldi,
+    dense_eigenpairs,
+    whole_pairs,
+)
+from lno_lightning.numerics.solvers.banded import (
+    banded_matrix,
+    eigenpairs_by_powers,
+    half_band,
+    shifted_inverse,
+)
+from lno_lightning.numerics.solvers.circulant import circulant_eigenpairs
+from lno_lightning.numerics.solvers.gmres import gmres
+from lno_lightning.numerics.solvers.krylov import gaussian, identity, krylov_space
+from lno_lightning.numerics.solvers.low_rank import Solve, woodbury
+from lno_lightning.numerics.solvers.trust_region import Model
+from lno_lightning.numerics.spectrum import Spectrum, eigenvalues, eigenvector
+from lno_lightning.support.errors import ConvergenceError
+
+MOST_SHIFTS = 3
+DISPATCH_BOUND = 600  # up to this size, a product with many directions costs little more than one
+
+
+class Jacobian:
+    """Bordered linear solves, and the multipliers."""
+
+    def __init__(self, problem: ScaledStepper, z: Tensor) -> None:
+        self.problem, self.z = problem, z
+        self.tangent = problem.stepper.linearize(*problem.unpack(z))
+        self.dense = problem.size <= problem.solver.dense_limit
+        self.slow: tuple[Tensor, Tensor] | None = None  # see `Eigenpairs.subspace`
+
+    def push(self, rows: Tensor) -> Tensor:
+        """The stepper's derivative along each row, a change of z."""
+        return self.tangent(*self.problem.unpack(rows)).reshape(len(rows), -1) / self.problem.unit
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """The stepper's derivative, n × (n + 1)."""
+        blocks = [self.push(rows) for rows in identity(self.z, len(self.z)).split(512)]
+        return (blocks[0] if len(blocks) == 1 else torch.cat(blocks)).T
+
+    def solve(
+        self, rhs: Tensor, rows: Tensor, column: Tensor | None = None, tolerance: float = 1e-9
+    ) -> Tensor:
+        """Solve [[F_z, column], [rows, 0]] x = rhs: one row and no column, or two and one."""
+        size = self.problem.size
+        if self.dense:
+            return torch.linalg.solve_ex(self._bordered(rows, column), rhs).result
+
+        def apply(x: Tensor) -> Tensor:
+            top = x[:size] - self.push(x[None, : size + 1])[0]
+            return torch.cat(
+                [top if column is None else top + x[-1] * column, rows @ x[: size + 1]]
+            )
+
+        undo, restart = self._preconditioner(rows, column), self.problem.solver.restart
+        solution = undo(
+            gmres(lambda x: apply(undo(x)), rhs, tolerance=tolerance, restart=restart).value
+        )
+        # Newton counts on the constraint being met exactly, however early GMRES stopped.
+        defect = rhs[size:] - rows @ solution[: size + 1]
+        solution[: size + 1] += torch.linalg.solve(rows @ rows.T, defect) @ rows
+        return solution
+
+    def factored(self, normal: Tensor) -> Solve:
+        """The Newton step on a hyperplane, for any number of residuals. It must be dense."""
+        inverse = torch.linalg.inv_ex(self._bordered(normal[None], None)).inverse[:, :-1]
+        return lambda residual: inverse @ residual
+
+    def model(self, residual: Tensor) -> Model:
+        """The linearised residual at a fixed parameter, as a trust region needs it."""
+        if self.dense:
+            basis = identity(self.z, len(self.z))[:-1]
+            return (basis - self.matrix)[:, :-1], residual, basis
+        matrix, basis = krylov_space(
+            lambda x: x - self.apply(x[None])[0],
+            residual,
+            min(self.problem.solver.restart, 60),
+        )
+        return matrix, pad(residual.norm()[None], (0, len(basis))), pad(basis, (0, 1))
+
+    def _bordered(self, rows: Tensor, column: Tensor | None) -> Tensor:
+        system = torch.cat([-self.matrix, rows])
+        system.diagonal()[: self.problem.size] += 1
+        return system if column is None else torch.cat([system, pad(column, (0, 2))[:, None]], 1)
+
+    @cached_property
+    def banded(self) -> Any:
+        """The derivative by the state as a sparse matrix, where only neighbours are coupled."""
+        problem, like = self.problem, self.z[:-1]
+        if (
+            not problem.solver.dense_limit
+            or not problem.shape
+            or problem.shifts
+            or problem.conserved
+        ):
+            return None
+        if not problem.band:
+            problem.band.append(half_band(self.apply, like, problem.shape[-1]))
+        if (reach := problem.band[0]) is None:
+            return None
+        matrix = banded_matrix(self.apply, like, problem.shape[-1], reach, 1e-13 + self.precision)
+        problem.band[0] = None if matrix is None else reach
+        return matrix
+
+    @cached_property
+    def _banded_inverse(self) -> Solve:
+        return shifted_inverse(self.banded)
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """As `push`, for changes of the state alone."""
+        return self.push(pad(rows, (0, 1)))
+
+    def _preconditioner(self, rows: Tensor, column: Tensor | None) -> Solve:
+        """The inverse for a banded matrix, or else for the slow subspace of a point nearby."""
+        size, extra = self.problem.size, len(rows)
+        source = self if self.banded is not None else self.problem.nearby(self.z)
+        if source is None or (source is not self and source.slow is None):
+            return lambda x: x
+        last = pad(identity(rows, extra), (size, 0))
+        left = torch.stack([-source.by_parameter] + ([] if column is None else [column]))
+        right = torch.cat([last, pad(rows, (0, extra - 1)) - last])
+        if self.banded is not None:
+            left = self._banded_inverse(left)
+        elif source.slow is not None:
+            left = torch.cat([-source.slow[1], left])
+            right = torch.cat([pad(source.slow[0], (0, extra)), right])
+        rest = woodbury(torch.cat([pad(left, (0, extra)), last]), right) or (lambda x: x)
+        if self.banded is None:
+            return rest
+        return lambda x: rest(torch.cat([self._banded_inverse(x[:size]), x[size:]]))
+
+    @cached_property
+    def by_parameter(self) -> Tensor:
+        return self.push(self.problem.parameter_axis[None])[0]
+
+    def eigenpairs(self, count: int, hint: Tensor | None = None, slack: float = 0.0) -> Eigenpairs:
+        """At least `count` leading eigenpairs: enough that the last two are stable.
+
+        `slack` is an error in the multipliers that does no harm.
+        """
+        problem = self.problem
+        if self.dense:
+            return dense_eigenpairs(self.matrix[:, :-1])
+        tolerance = max(1e-9 * min(problem.stepper.dt, 1.0), self.precision)
+        if problem.shifts and problem.solver.dense_limit and problem.uniform(self.z):
+            grid = problem.shape[-len(problem.shifts.axes) :]
+            if waves := circulant_eigenpairs(self.apply, self.z[:-1], grid, count, tolerance):
+                return waves
+        start = gaussian(self.z, 1, problem.size) if hint is None else hint
+        tolerance, block = max(tolerance, slack), 12 if problem.size <= DISPATCH_BOUND else 3
+        while True:
+            if self.banded is None:
+                found = arnoldi(self.apply, start, count, tolerance=tolerance, block=block)
+            else:
+                found = eigenpairs_by_powers(self.banded, start, count, tolerance)
+            if not found.converged:
+                raise ConvergenceError(
+                    "Arnoldi did not converge: the multipliers are too close together. "
+                    "Raise `steps` to spread them, or raise `Solver.dense_limit`."
+                )
+            if count >= self.problem.size or abs(found.values[-2]) < 1:
+                self.slow = found.subspace
+                return found
+            count, start = 2 * count, found.vectors
+
+    @cached_property
+    def precision(self) -> float:
+        """How far the Jacobian action is from linear: rounding, or a finite difference's error."""
+        rows = gaussian(self.z, 2, len(self.z)) / len(self.z) ** 0.5
+        first, second, both = self.push(torch.cat([rows, rows.sum(0, keepdim=True)]))
+        return 10 * float((first + second - both).norm())
+
+    def spectrum(
+        self,
+        hint: Tensor | None = None,
+        *,
+        full: bool = False,
+        mode: bool = False,
+        slack: float = 0.0,
+    ) -> Spectrum:
+        problem, vectors, leading = self.problem, None, None
+        count = problem.solver.multipliers
+        if self.dense or full:
+            values = eigenvalues(self.matrix[:, :-1])
+            count = len(values) if full else max(count, int((np.abs(values) >= 1).sum()) + 2)
+            leading = eigenvector(self.matrix[:, :-1], complex(values[0])) if mode else None
+        else:
+            found = self.eigenpairs(count, hint, slack)
+            values, vectors, count, leading = (
+                found.values,
+                found.vectors,
+                len(found.values),
+                found.vectors[0],
+            )
+        problem.recent = self
+        # Neutral modes have become multipliers of zero, and so come last.
+        if count + problem.conserved + MOST_SHIFTS > problem.size:
+            count = min(count, problem.size - problem.neutral(self.z))
+        return Spectrum(values[: whole_pairs(values, count)], problem.stepper.dt, vectors, leading)

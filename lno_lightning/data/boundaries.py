@@ -11,6 +11,7 @@ from lno_lightning.data.trajectories import Layout
 RINGS, MIRRORS = ("ring", "closed"), ("cell", "node")
 FEWEST_POINTS = 8
 ORDER = 6  # of the differences that measure roughness
+TELLING = 64  # states
 ROUGHEST = 2.5  # across a seam, over that beside it
 
 
@@ -55,6 +56,8 @@ def seams(states: Tensor, layout: Layout, boundary: str | None = None) -> tuple[
     """
     allowed = {"periodic": RINGS, "walls": MIRRORS, None: RINGS + MIRRORS}[boundary]
     kinds = []
+    # Flat states have no seam to show, and only add their noise.
+    states = states[states.flatten(2).var(2).sum(1).argsort(descending=True)[:TELLING]]
     for axis in range(-len(layout.grid), 0):
         lines = states.movedim(axis, -1).movedim(1, 0).flatten(1, -2)
         if (
@@ -64,8 +67,12 @@ def seams(states: Tensor, layout: Layout, boundary: str | None = None) -> tuple[
             kinds.append("wall")  # neighbours are unrelated, so no seam would show
             continue
         scores = {kind: _roughness(lines, kind) for kind in allowed}
-        # States that fit both are symmetric ones on a ring more often than not.
-        best = min(scores, key=lambda kind: max(scores[kind], 1e-3) * (1 + (kind in MIRRORS)))
+        # States that fit both are symmetric ones on a ring, if their ends match as if by design.
+        seam, across = (
+            (lines[..., 0] - lines[..., k]).square().sum() for k in (-1, lines.shape[-1] // 2)
+        )
+        favoured = RINGS if across > 4 * seam else MIRRORS
+        best = min(scores, key=lambda kind: scores[kind] * (1.0 if kind in favoured else 1.5))
         kinds.append(best if scores[best] <= ROUGHEST or boundary == "periodic" else "wall")
     return tuple(kinds)
 

@@ -47,6 +47,8 @@ log = logging.getLogger(__name__)
 class Model(checkpoint.Parts, Displayed):
     """It is no `nn.Module`, so a Trainer's precision never reaches it: it stays in float64."""
 
+    borrowed: bool = False  # it is on another domain than its data
+
     def __post_init__(self) -> None:
         self.symmetry = Symmetry.of(self.system.symmetry, self.layout.grid)
 
@@ -58,10 +60,6 @@ class Model(checkpoint.Parts, Displayed):
     @classmethod
     def unfitted(cls, operator: Operator, splits: Splits, system: System, seed: int = 0) -> Self:
         symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
-        if 1 < (count := len(splits.train.parameter.unique(dim=0))) < 4:
-            log.warning(
-                "The data has only %d parameter values; between them it says little.", count
-            )
         if getattr(operator, "layout", None) is not splits.layout:  # or it was, to be chosen
             operator.build(splits.layout, system)
             operator.survey(splits, symmetry, seed)
@@ -195,7 +193,7 @@ class Model(checkpoint.Parts, Displayed):
             self.coverage.landmarks, operator.layout.shape[1:], mode="linear", align_corners=True
         )
         coverage = self.coverage.by_amplitude_alone(landmarks)
-        return type(self)(operator, operator.layout, self.system.plain(), coverage, self.fit)
+        return type(self)(operator, operator.layout, self.system.plain(), coverage, self.fit, True)
 
     def stretched(self, length: float | Sequence[float], varies: bool = False) -> Self:
         """A local operator on a domain of that length, or of one for each axis.
@@ -216,7 +214,7 @@ class Model(checkpoint.Parts, Displayed):
             lengths = lengths * [axis.length / old.axes[0].length for axis in old.axes]
         new = old.stretched(lengths.tolist(), varies)
         coverage = on_domain(self.coverage, old.axes, new.axes)
-        return type(self)(new, new.layout, self.system.plain(), coverage, self.fit)
+        return type(self)(new, new.layout, self.system.plain(), coverage, self.fit, True)
 
     def bounds(self, index: int = 0) -> tuple[float, float]:
         """The range to analyse."""
@@ -267,6 +265,7 @@ class Model(checkpoint.Parts, Displayed):
             discrete=self.system.discrete,
             doubt=self.fit.get("doubt"),
             learned=not exact,
+            borrowed=self.borrowed,
             ring=ring_of(self) if self.fit.get("shifts") or exact else None,
             probe=exact,
         )

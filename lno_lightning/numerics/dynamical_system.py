@@ -25,6 +25,7 @@ RUNS, SPELLS, SPELL = (
     12,
     30,
 )  # of `recurrences`: each run gives one start a spell of so many steps
+MOST_TRIED = 130_000  # entries of the examples that are stepped to find the slow ones
 STOP = 2.0  # the excess at which a search gives up
 
 
@@ -46,6 +47,7 @@ class DynamicalSystem:
     discrete: bool = False  # the step is a map in its own right, and samples no flow
     doubt: str | None = None  # a reason to trust none of its answers
     learned: bool = False  # it was fitted to data, of which `examples` are a sample
+    borrowed: bool = False  # its examples were cut from runs on another domain
     ring: Ring | None = None
     conserved: int = 0  # quantities that the stepper holds fixed
     probe: bool = False  # its neutral directions are yet to be found, by asking the stepper
@@ -73,17 +75,22 @@ class DynamicalSystem:
         scale = scale.clamp_min(1e-12 * float(scale.max()))
         return Problem(self.stepper, scale, width, solver, shifts, self.conserved)
 
+    def _require_on_scale(self, *values: float) -> None:
+        name = self.labels.parameter_scale
+        require(
+            name == "linear"
+            or (min(values) > 0 if name == "log" else min(values) * max(values) > 0),
+            f"The model takes its parameter on a {name} scale, which cannot hold {list(values)}. "
+            "Stay on the data's side of zero, or fit with `System.parameter_scale=linear`.",
+        )
+
     def on_its_scale(self) -> Self:
         """With the parameter on the scale that its labels name."""
         name = self.labels.parameter_scale
         if name == "linear":
             return self
         forward, inverse, _ = SCALES[name]
-        require(
-            self.bounds[0] * self.bounds[1] > 0 and np.isfinite(forward(self.bounds[0])),
-            f"The model takes its parameter on a {name} scale, which does not span "
-            f"{list(self.bounds)}. Change `parameter_range`.",
-        )
+        self._require_on_scale(*self.bounds)
         values = self.example_parameter
         return replace(
             self.wrapped(lambda stepper: Rescaled(stepper, [name], inverse=True)),
@@ -98,6 +105,7 @@ class DynamicalSystem:
             raise InputError(f"Set `parameter`: the data has values from {low:g} to {high:g}.")
         value = low if parameter is None else float(parameter)
         require(np.isfinite(value), f"`parameter` must be finite, not {value}.")
+        self._require_on_scale(value)
         return value
 
     def as_states(self, values: Tensor, name: str = "`guess`") -> Tensor:
@@ -128,6 +136,8 @@ class DynamicalSystem:
             gaps = (values - near).abs()
             examples = examples[gaps <= gaps.quantile(0.35)]
             values = values.new_full((len(examples),), near)
+        most = max(count, MOST_TRIED // problem.size)  # the first lie farthest apart
+        examples, values = examples[:most], values[:most]
         states = self.stepper.lift(examples)
         flat = states.reshape(len(states), -1) / problem.unit
         change = self.stepper(states, values[:, None]).reshape(flat.shape) / problem.unit - flat

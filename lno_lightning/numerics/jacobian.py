@@ -30,7 +30,7 @@ from lno_lightning.numerics.spectrum import Spectrum, eigenvalues, eigenvector
 from lno_lightning.support.errors import ConvergenceError
 
 MOST_SHIFTS = 3
-DISPATCH_BOUND = 600  # up to this size, a product with many directions costs little more than one
+DISPATCH_BOUND = 300  # up to this size, a product with many directions costs little more than one
 
 
 class Jacobian:
@@ -161,7 +161,7 @@ class Jacobian:
             if waves := circulant_eigenpairs(self.apply, self.z[:-1], grid, count, tolerance):
                 return waves
         start = gaussian(self.z, 1, problem.size) if hint is None else hint
-        tolerance, block = max(tolerance, slack), 12 if problem.size <= DISPATCH_BOUND else 3
+        tolerance, block = max(tolerance, slack), 12 if problem.size <= DISPATCH_BOUND else 4
         while True:
             if self.banded is None:
                 found = arnoldi(self.apply, start, count, tolerance=tolerance, block=block)

@@ -52,6 +52,7 @@ def fit_model(
     model.fit |= {
         "data": [data.describe(), *data.reading],
         "notes": notes,
+        **prepared.facts,
         "operator": type(operator).__name__,
         "boundary": layout.boundary,
         "parameter_scale": next(iter(layout.parameter_scales), "linear"),

@@ -1,6 +1,5 @@
 """Finding what kind of domain the data is on, and choosing the operator that suits it."""
 
-import logging
 import math
 from dataclasses import replace
 
@@ -13,8 +12,6 @@ from lno_lightning.operators.local import LocalONet
 from lno_lightning.operators.local.pilots import by_position, from_afar
 from lno_lightning.operators.randonet import RandONet
 from lno_lightning.support.errors import require
-
-log = logging.getLogger(__name__)
 
 ENOUGH_RUNS = 100  # with these the global operator is the more accurate, where there are walls
 FEWEST_POINTS = 16  # along an axis; on fewer, a window is the whole domain
@@ -76,17 +73,14 @@ def chosen_operator(
     local.build(layout)
     fit = local.survey(splits, symmetry, seed)
     error, step = fit.error(), fit.step
-    for reason, extra in (
-        ("the law changes along the domain", by_position(fit)),
-        ("the law acts at a distance", from_afar(fit, symmetry)),
-    ):
-        rest = fit.error(extra)
-        effect = math.sqrt(max(error**2 - rest**2, 0.0)) / step
-        log.debug("%s: error %.2e, with extra inputs %.2e, step %.2e", reason, error, rest, step)
-        if (rest < CLEAR_GAIN * error and effect > NEGLIGIBLE) or (
-            rest < SIGNIFICANT_GAIN * error and effect > MATTERS
-        ):
-            return kept(reason)
+    rest, reason = min(
+        (fit.error(by_position(fit)), "the law changes along the domain"),
+        (fit.error(from_afar(fit, symmetry)), "the law acts at a distance"),
+    )
+    effect = math.sqrt(max(error**2 - rest**2, 0.0)) / max(step, 1e-300)
+    clear = rest < CLEAR_GAIN * error and effect > NEGLIGIBLE
+    if clear or (rest < SIGNIFICANT_GAIN * error and effect > MATTERS):
+        return kept(reason)
     why = (
         "so it holds on any length"
         if needs_local

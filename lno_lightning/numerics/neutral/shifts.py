@@ -107,6 +107,7 @@ class Comoving(Wrapper):
     def __init__(self, stepper: TimeStepper, shifts: Shifts) -> None:
         super().__init__(stepper)
         self.shifts = shifts
+        self._last: tuple[Tensor, ...] = ()  # a linearisation mostly follows a step from its point
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         modes, angles = self._step(state, parameter)
@@ -142,6 +143,8 @@ class Comoving(Wrapper):
         return float((speeds - speeds[0]).abs().max())
 
     def _step(self, state: Tensor, parameter: Tensor) -> tuple[Tensor, Tensor]:
-        both = torch.stack([self.stepper(state, parameter), state])
-        after, before = self.shifts.modes(self.observe(both))
-        return after, self.shifts.angles(after, before)
+        if not (self._last and state.equal(self._last[0]) and parameter.equal(self._last[1])):
+            both = torch.stack([self.stepper(state, parameter), state])
+            after, before = self.shifts.modes(self.observe(both))
+            self._last = both[1], parameter.clone(), after, self.shifts.angles(after, before)
+        return self._last[2], self._last[3]

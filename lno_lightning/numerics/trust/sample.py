@@ -28,5 +28,5 @@ def data_sample(dynamics: DynamicalSystem, parameter: Tensor | None = None) -> D
     count = max(MOST_VALUES // dynamics.scale.numel(), 16)  # the first lie farthest apart
     images = dynamics.symmetry.images(states[:count])
     values = np.concatenate([parameter[:count].numpy(force=True)] * len(images))
-    borrowed = getattr(dynamics, "borrowed", False)
+    borrowed = dynamics.borrowed
     return DataSample(values, dynamics.reported(images.flatten(0, 1)), dynamics.doubt, borrowed)

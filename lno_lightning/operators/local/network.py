@@ -18,13 +18,15 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Fitted, Operator, arguments
 from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.local.pilots import Pilot, best_pilot
 from lno_lightning.operators.local.resolution import axes_of, coarsened
 from lno_lightning.operators.local.sampling import WindowCode, cut
+from lno_lightning.operators.local.short_waves import calmed
 from lno_lightning.operators.local.sliding import Sliding, places_of
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
-from lno_lightning.operators.randonet.learning import Learner, Learning
+from lno_lightning.operators.randonet.learning import Directions, Learned, Learner, Learning
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
@@ -95,7 +97,7 @@ class LocalONet(Operator):
         for index, axis in enumerate(axes):
             if (spacing := self.settings["spacing"]) is None:
                 lines = states.movedim(2 + index, -1).transpose(0, 1).flatten(1, -2)
-                axes[index] = coarsened(axis, lines)
+                axes[index] = coarsened(axis, lines, len(axes))
             elif spacing > 1.001 * axis.spacing:
                 axes[index] = axis.with_nodes(max(round(axis.length / spacing), 8) | 1)
         fit = best_pilot(splits, axes, symmetry, seed, self.settings["reach"])
@@ -126,9 +128,11 @@ class LocalONet(Operator):
         for place in places:
             train, validation = (code.samples(part, self.axes, place) for part in cuts[place])
             filters = partial(code.filters, self.axes, place, train.thinned(1000, draws).inputs)
-            fitted.append(
-                Learner(learning, train, validation, filters, seed).learn(self.layout.fields)
-            )
+            learn = partial(_learned, train, validation, filters, seed, self.layout.fields)
+            learned = learn(learning)
+            if learning.damping is None and not any(place):
+                learned = calmed(learned, learn, learning, code, self.axes, validation)
+            fitted.append(learned)
         self.branches = nn.ModuleList(
             b for row in zip(*(f.branches for f in fitted), strict=True) for b in row
         )
@@ -225,3 +229,14 @@ class LocalONet(Operator):
             for i in range(0, max(len(branches), 1), count)
         ]
         self.coverage = Coverage(**dict(self.seen.named_buffers()))
+
+
+def _learned(
+    train: Samples,
+    validation: Samples,
+    filters: Directions,
+    seed: int,
+    fields: int,
+    settings: Learning,
+) -> Learned:
+    return Learner(settings, train, validation, filters, seed).learn(fields)

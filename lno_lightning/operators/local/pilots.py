@@ -19,10 +19,11 @@ from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch, Design
 
 ROWS, WIDTH = 4000, 250
-RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 5, 6)}  # by dimension
+RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 6)}  # by dimension
 DESIGNS = ((0.6, 0.0), (0.6, 1.0), (2.5, 1.0))  # bandwidth and locality
 WORTHWHILE = 0.9  # a wider window must cut the error to this share
-AMPLE = 1e-4  # of a step. Below this error, a wider window only helps to learn runs by heart.
+# Of a step, by dimension. Below this error a wider window costs time, and learns runs by heart.
+AMPLE = {1: 1e-4, 2: 1e-3}
 KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
@@ -133,7 +134,7 @@ def best_pilot(
     best = 0
     for place in range(1, len(ladder)):
         error, fit = trial(ladder[best], design)
-        if error < AMPLE * fit.step:
+        if error < AMPLE[len(axes)] * fit.step:
             break
         if trial(ladder[place], design)[0] < WORTHWHILE * error:
             best = place

@@ -11,8 +11,8 @@ from lno_lightning.data.trajectories import Layout
 from lno_lightning.operators.local.windows import Axis, Windows
 
 NEGLIGIBLE = 3e-6  # of a field's RMS: what a coarser grid may lose
-FEWEST_NODES = 33
-SAVING = 0.7  # the data's own grid stays, unless this share of it will do
+FEWEST_NODES = {1: 33, 2: 15}  # by dimension
+SAVING = 0.75  # the data's own grid stays, unless this share of it will do
 RUNG = 1.15  # between the sizes that are tried
 WHITE = 1.1  # what is lost may exceed the noise by this factor, in RMS
 
@@ -27,11 +27,12 @@ def axes_of(layout: Layout, kinds: tuple[str, ...]) -> list[Axis]:
     ]
 
 
-def coarsened(axis: Axis, lines: Tensor) -> Axis:
+def coarsened(axis: Axis, lines: Tensor, dimensions: int) -> Axis:
     """`lines` is (fields, lines, sensors). Noise is what the finest grid tried already loses."""
+    fewest = FEWEST_NODES[dimensions]
     floor = (NEGLIGIBLE * lines.flatten(1).std(1)) ** 2
-    count = math.floor(math.log(max(SAVING * axis.nodes / FEWEST_NODES, 1e-9), RUNG)) + 1
-    sizes = [round(FEWEST_NODES * RUNG**k) | (axis.kind in RINGS) for k in range(count)]
+    count = math.floor(math.log(max(SAVING * axis.nodes / fewest, 1e-9), RUNG)) + 1
+    sizes = [round(fewest * RUNG**k) | (axis.kind in RINGS) for k in range(count)]
     if not sizes:
         return axis
 

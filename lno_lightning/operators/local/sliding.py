@@ -1,6 +1,7 @@
 """The time-stepper that slides one set of branches over a domain."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -54,6 +55,8 @@ class Sliding(TimeStepper):
             self._by_place(lambda branch: branch.jacobian, state, parameter),
             self._size(parameter),
         )
+        if size is None and len(self.places) == 1 and self.windows.on_nodes:
+            return self._by_stencil(jacobians[0], state)
         if size is not None:
             ahead, behind = (self._encoded(state, size * (1 + h)) for h in (NUDGE, -NUDGE))
             by_length = (ahead - behind) / (2 * NUDGE * self._spread(parameter[..., -1:]))
@@ -72,6 +75,33 @@ class Sliding(TimeStepper):
 
         return tangent
 
+    def _by_stencil(self, jacobian: Tensor, state: Tensor) -> Tangent:
+        """Where taps fall on nodes, the derivative by the state is one sparse matrix."""
+        count, rank = len(self.axes), self.code.modes.shape[1]
+        slopes = (jacobian * self.code.unit).movedim(-1, -count - 2)  # like the state, by inputs
+        stencil = slopes[..., :rank] @ self.code.modes.T
+        numbers = torch.arange(state.numel(), dtype=torch.int32, device=state.device)
+        columns = self._flat_windows(numbers.reshape(state.shape), None).unsqueeze(-count - 2)
+        starts = torch.arange(
+            0, stencil.numel() + 1, stencil.shape[-1], dtype=torch.int32, device=state.device
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse")
+            matrix = torch.sparse_csr_tensor(
+                starts,
+                columns.expand(stencil.shape).flatten(),
+                stencil.flatten(),
+                (state.numel(),) * 2,
+                check_invariants=False,
+            )
+        by_parameter = slopes[..., rank:] * self.code.inverse_width
+
+        def tangent(d_state: Tensor, d_parameter: Tensor) -> Tensor:
+            change = (matrix @ d_state.flatten(1).T.contiguous()).T.reshape(d_state.shape)
+            return change + (by_parameter * self._spread(d_parameter).unsqueeze(-2)).sum(-1)
+
+        return tangent
+
     def _size(self, parameter: Tensor) -> Tensor | None:
         return parameter[..., -1:] / self.axes[0].length if self.varies else None
 
@@ -80,9 +110,12 @@ class Sliding(TimeStepper):
 
     def _encoded(self, state: Tensor, size: Tensor | None) -> Tensor:
         """(..., *centres, rank). It is linear in the state."""
+        return self._flat_windows(state, size) @ self.code.modes
+
+    def _flat_windows(self, state: Tensor, size: Tensor | None) -> Tensor:
         count = len(self.axes)
         windows = self.windows(state, size).movedim(-2 * count - 1, -count - 1)
-        return windows.flatten(-count - 1) @ self.code.modes
+        return windows.flatten(-count - 1)
 
     def _at(self, values: Tensor, place: Place) -> Tensor:
         return values[(..., *(CENTRES[side] for side in place), slice(None))]

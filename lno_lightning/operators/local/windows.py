@@ -89,6 +89,7 @@ class Windows(nn.Module):
     def __init__(self, axes: Sequence[Axis]) -> None:
         super().__init__()
         self.axes = tuple(axes)
+        self.on_nodes = all(abs(axis.stretch - 1) < 2e-5 for axis in axes)
         for index, axis in enumerate(axes):
             up = None if axis.to_sensors is None else torch.from_numpy(axis.to_sensors.T.copy())
             self.register_buffer(f"up{index}", up, persistent=False)
@@ -107,7 +108,7 @@ class Windows(nn.Module):
         count = len(self.axes)
         for axis in self.axes:
             line = state.movedim(-count, -1)  # each pass adds an axis, so this is the next one
-            if size is None and abs(axis.stretch - 1) < 2e-5:
+            if size is None and (self.on_nodes or axis.kind == "wall"):
                 state = _padded(axis, line, axis.radius).unfold(-1, axis.taps, 1)
             else:
                 factor = line.new_ones(1) if size is None else size

@@ -1,0 +1,63 @@
+"""Keeping waves that are shorter than any in the data from growing.
+
+Smooth data lets a window extrapolate beyond its edge, with weights that amplify short waves. Every
+member does so alike, so their agreement cannot show it, but the window's Fourier symbol does.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+
+from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.local.sampling import WindowCode
+from lno_lightning.operators.local.windows import Axis
+from lno_lightning.operators.randonet.learning import Learned, Learning
+
+CALM = 0.8  # the multiplier that the shorter half of the waves should stay below
+RAISES = (30.0, 1000.0)  # of the damping
+MOST_ERROR = 3e-3  # of a typical step; a fit that errs by more has bought calm with bias
+SEARCHED = ("bandwidth", "parameter_bandwidth", "degree", "locality", "focus")
+
+
+def calmed(
+    learned: Learned,
+    learn: Callable[[Learning], Learned],
+    settings: Learning,
+    code: WindowCode,
+    axes: Sequence[Axis],
+    rows: Samples,
+) -> Learned:
+    """The fit with more damping, if that calms short waves cheaply. If not, they are real."""
+
+    def error(fit: Learned) -> float:
+        return rows.error(fit.branches[0](rows.inputs, rows.parameter)) / float(rows.usual_speed)
+
+    if short_wave_gain(learned, code, axes, rows) <= CALM or error(learned) > MOST_ERROR:
+        return learned
+    chosen = {name: learned.choices[name] for name in SEARCHED}
+    for factor in RAISES:
+        other = learn(
+            replace(settings, damping=factor * max(learned.choices["damping"], 1), **chosen)
+        )  # type: ignore[arg-type]
+        if error(other) > MOST_ERROR:
+            break
+        if short_wave_gain(other, code, axes, rows) <= CALM:
+            return other
+    return learned
+
+
+def short_wave_gain(
+    learned: Learned, code: WindowCode, axes: Sequence[Axis], rows: Samples
+) -> float:
+    """The largest multiplier of the shorter waves, which nine in ten slow windows stay below."""
+    rows = rows[rows.speed.argsort()[: len(rows) // 2 : max(len(rows) // 100, 1)]]
+    slopes = learned.branches[0].jacobian(rows.inputs, rows.parameter)[:, : code.modes.shape[1]]
+    kernels = (code.modes @ slopes * code.unit).unflatten(1, (-1, *(axis.taps for axis in axes)))
+    sizes = [4 * axis.radius + 4 for axis in axes]
+    symbols = torch.fft.fftn(kernels.movedim(-1, 1), sizes)
+    for_each = torch.meshgrid(
+        *(torch.fft.fftfreq(n, device=slopes.device).abs() for n in sizes), indexing="ij"
+    )
+    short = symbols[..., torch.stack(for_each).amax(0) >= 0.25].movedim(-1, 1)
+    return float(torch.linalg.eigvals(short).abs().amax((1, 2)).quantile(0.9))

@@ -33,6 +33,9 @@ FLATTERED, UNSEEN_SHARE, MOST_FLATTERY = 3, 0.5, 10
 # A member's error exceeds the main fit's about as its residual does. The ratio is doubled for
 # safety, and bounded below because the two share some of their error.
 SAFETY, LEAST_RATIO = 2, 0.15
+# The error between parameter values is a guess at an unseen term, and now and then several times
+# too small. Members that strayed farther would lose the points altogether, so their scatter grows.
+GAP_RATIO = 2.0
 # Members differ in bandwidth, focus and knee too, so that what those choices bias shows in the
 # scatter. A low knee asks whether the pairs nearest to a steady state tell another story.
 VARIATIONS = (
@@ -94,7 +97,7 @@ class Learner:
         ratio = min(max(SAFETY * main.level / max(median(residuals), 1e-300), LEAST_RATIO), 1.0)
         if branches and has_gaps(rows):  # that error is the main fit's as much as theirs
             branches = with_gap_errors(branches, self.fitter, main.design, damping, rows, draws)
-            ratio = 1.0
+            ratio = GAP_RATIO
         choices = {name: x for name, x in vars(main.design).items() if name in vars(settings)}
         choices |= {"branch_width": width, "ridge": main.ridge, "damping": damping}
         return Learned([main.branch, *branches], ratio, choices)

@@ -49,6 +49,7 @@ class ScaledStepper:
         """`scale` has the shape of a state and sets the device. The stepper already holds its
         `conserved` quantities fixed; `shifts` are factored out here."""
         self.solver, self.shifts, self.conserved = solver or Solver(), shifts, conserved
+        self.slow_modes: list[Tensor] = []  # the latest, once there are any
         self.band: list[int | None] = []  # once measured: how far the Jacobian reaches
         self._take(stepper)
         self.shape, self.size = scale.shape, scale.numel()

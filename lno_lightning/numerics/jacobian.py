@@ -30,6 +30,7 @@ from lno_lightning.numerics.spectrum import Spectrum, eigenvalues, eigenvector
 from lno_lightning.support.errors import ConvergenceError
 
 MOST_SHIFTS = 3
+WIDE_BLOCK = 20
 DISPATCH_BOUND = 300  # up to this size, a product with many directions costs little more than one
 
 
@@ -127,21 +128,44 @@ class Jacobian:
     def _preconditioner(self, rows: Tensor, column: Tensor | None) -> Solve:
         """The inverse for a banded matrix, or else for the slow subspace of a point nearby."""
         size, extra = self.problem.size, len(rows)
-        source = self if self.banded is not None else self.problem.nearby(self.z)
-        if source is None or (source is not self and source.slow is None):
+        slow = None if self.banded is not None else self._slow_action
+        if self.banded is None and slow is None:
             return lambda x: x
         last = pad(identity(rows, extra), (size, 0))
-        left = torch.stack([-source.by_parameter] + ([] if column is None else [column]))
+        by_parameter = self.by_parameter if slow is None else slow[1][-1]
+        left = torch.stack([-by_parameter] + ([] if column is None else [column]))
         right = torch.cat([last, pad(rows, (0, extra - 1)) - last])
-        if self.banded is not None:
+        if slow is None:
             left = self._banded_inverse(left)
-        elif source.slow is not None:
-            left = torch.cat([-source.slow[1], left])
-            right = torch.cat([pad(source.slow[0], (0, extra)), right])
+        else:
+            left, right = (
+                torch.cat([-slow[1][:-1], left]),
+                torch.cat([pad(slow[0], (0, extra)), right]),
+            )
         rest = woodbury(torch.cat([pad(left, (0, extra)), last]), right) or (lambda x: x)
         if self.banded is None:
             return rest
         return lambda x: rest(torch.cat([self._banded_inverse(x[:size]), x[size:]]))
+
+    @cached_property
+    def _slow_action(self) -> tuple[Tensor, Tensor] | None:
+        """Slow modes, and the derivative along them and then by the parameter."""
+        problem = self.problem
+        if problem.size > DISPATCH_BOUND:
+            old = problem.nearby(self.z)
+            if old is None or old.slow is None:
+                return None
+            return old.slow[0], torch.cat([old.slow[1], old.by_parameter[None]])
+        # One call renews the action, so modes from however far away will do.
+        if not problem.slow_modes:
+            start = gaussian(self.z, 1, problem.size)
+            try:
+                found = arnoldi(self.apply, start, 1, block=WIDE_BLOCK, max_restarts=1).subspace
+            except ConvergenceError:  # not finite here, which Newton will find out
+                return None
+            problem.slow_modes[:] = found[:1] if found else []
+        (modes,) = problem.slow_modes
+        return modes, self.push(torch.cat([pad(modes, (0, 1)), problem.parameter_axis[None]]))
 
     @cached_property
     def by_parameter(self) -> Tensor:
@@ -161,7 +185,10 @@ class Jacobian:
             if waves := circulant_eigenpairs(self.apply, self.z[:-1], grid, count, tolerance):
                 return waves
         start = gaussian(self.z, 1, problem.size) if hint is None else hint
-        tolerance, block = max(tolerance, slack), 12 if problem.size <= DISPATCH_BOUND else 4
+        tolerance, block = (
+            max(tolerance, slack),
+            WIDE_BLOCK if problem.size <= DISPATCH_BOUND else 4,
+        )
         while True:
             if self.banded is None:
                 found = arnoldi(self.apply, start, count, tolerance=tolerance, block=block)
@@ -174,6 +201,7 @@ class Jacobian:
                 )
             if count >= self.problem.size or abs(found.values[-2]) < 1:
                 self.slow = found.subspace
+                problem.slow_modes[:] = self.slow[:1] if self.slow else []
                 return found
             count, start = 2 * count, found.vectors
 

@@ -8,21 +8,24 @@ survives the error of a learned operator, which an exact crossing does not.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lno_lightning.numerics.continuation.arclength import Point, examine
 from lno_lightning.numerics.problem import Jacobian, Problem
 from lno_lightning.numerics.solvers.krylov import gaussian, identity
-from lno_lightning.numerics.solvers.newton import kept, newton
+from lno_lightning.numerics.solvers.low_rank import Broyden
+from lno_lightning.numerics.solvers.newton import Root, kept, newton
 
 RADIUS = 5e-3  # the least distance from a branch point at which its arms begin
 REACH = 0.2  # how far from its seed a saddle is sought
+KEPT_HESSIAN = 1e-4  # a saddle's Hessian serves until its point has moved so far
 WIDEST_GAP = 0.06  # beyond this, no error estimate makes two curves a crossing
 
 
@@ -77,7 +80,12 @@ def find_branch_point(
     ensemble cannot tell the imperfection from zero.
     """
     modes = _critical_modes(problem, seed)
-    if problem.uniform(seed.z) and (patterns := _patterns(problem, modes)):
+    patterns = _patterns(problem, modes) if problem.uniform(seed.z) else []
+    if problem.shifts and len(modes) == 2 and not patterns:
+        patterns = list(
+            pad(modes.new_tensor([[1, 0], [0, 1], [0.5**0.5, 0.5**0.5]]) @ modes, (0, 1))
+        )
+    if patterns:  # their arms are solved for only if the search gets that far
         along = _arms(problem, seed.z, torch.stack([seed.tangent, -seed.tangent]), 2 * RADIUS)
         return BranchPoint(seed, 2 * RADIUS, along, None, unsolved=patterns) if along else None
     if len(modes) > 1:
@@ -95,15 +103,18 @@ def find_branch_point(
 
 def find_saddle(problem: Problem, z: Tensor, mode: Tensor) -> Saddle | None:
     """Newton on ∇α = 0, with the exact gradient and a finite-difference Hessian."""
-    origin, spacing = z, 1e-4
+    origin, spacing, jacobian = z, 1e-4, problem.nearby(z)
+    hessian, moved = np.zeros(0), math.inf
     for _ in range(15):
-        if (here := _reduce(problem, z, mode)) is None:
+        if (here := _reduce(problem, z, mode, jacobian)) is None:
             return None
-        z, value, frame, gradient = here
-        nearby = [_reduce(problem, z + spacing * row, mode) for row in frame]
-        if any(other is None for other in nearby):
-            return None
-        hessian = np.array([(other[3] - gradient) / spacing for other in nearby if other])
+        z, value, frame, gradient, jacobian = here
+        if moved > KEPT_HESSIAN:
+            nearby = [_reduce(problem, z + spacing * row, mode, jacobian) for row in frame]
+            if any(other is None for other in nearby):
+                return None
+            hessian = np.array([(other[3] - gradient) / spacing for other in nearby if other])
+            moved = 0.0
         # In these coordinates on the plane, lengths are true distances.
         whiten = np.linalg.inv(np.linalg.cholesky((frame @ frame.T).numpy(force=True)))
         curvatures, axes = np.linalg.eigh(whiten @ (hessian + hessian.T) @ whiten.T / 2)
@@ -111,7 +122,7 @@ def find_saddle(problem: Problem, z: Tensor, mode: Tensor) -> Saddle | None:
             return None
         axes = axes.T @ whiten
         step = z.new_tensor(-(axes @ gradient / curvatures) @ axes) @ frame
-        z = z + step
+        z, moved = z + step, moved + float(step.norm())
         if float((z - origin).norm()) > REACH:
             return None
         if float(step.norm()) <= 1e-7:
@@ -127,18 +138,27 @@ def find_saddle(problem: Problem, z: Tensor, mode: Tensor) -> Saddle | None:
 
 
 def _reduce(
-    problem: Problem, z: Tensor, mode: Tensor
-) -> tuple[Tensor, float, Tensor, np.ndarray] | None:
-    """At the ξ of `z`: the point of the reduction, α, ∂z/∂ξ as two rows, and ∇α."""
+    problem: Problem, z: Tensor, mode: Tensor, near: Jacobian | None = None
+) -> tuple[Tensor, float, Tensor, np.ndarray, Jacobian] | None:
+    """At the ξ of `z`: the point of the reduction, α, ∂z/∂ξ as two rows, ∇α, and the Jacobian."""
     rows = torch.stack([torch.cat([mode, z.new_zeros(1)]), problem.parameter_axis])
     linear = kept(lambda x: Jacobian(problem, x[:-1]), 0.03)
-    root = newton(
-        lambda x: problem.residual(x[:-1]) + x[-1] * mode,
-        lambda x, r: linear(x, r).solve(torch.cat([r, z.new_zeros(2)]), rows, mode),
-        torch.cat([z, z.new_zeros(1)]),
-        tolerance=problem.tolerance,
-        max_iterations=8,
-        backtracks=1,
+
+    def solved(step: Callable[[Tensor, Tensor], Tensor]) -> Root:
+        return newton(
+            lambda x: problem.residual(x[:-1]) + x[-1] * mode,
+            step,
+            pad(z, (0, 1)),
+            tolerance=problem.tolerance,
+            max_iterations=8,
+            backtracks=1,
+        )
+
+    old = near and near.dense and solved(Broyden(lambda r: near.solve(pad(r, (0, 2)), rows, mode)))
+    root = (
+        old
+        if old and old.converged
+        else solved(lambda x, r: linear(x, r).solve(pad(r, (0, 2)), rows, mode))
     )
     if not root.converged:
         return None
@@ -147,7 +167,8 @@ def _reduce(
     slopes = torch.stack([jacobian.solve(unit, rows, mode) for unit in units])
     if not slopes.isfinite().all():
         return None
-    return root.value[:-1], float(root.value[-1]), slopes[:, :-1], slopes[:, -1].numpy(force=True)
+    gradient = slopes[:, -1].numpy(force=True)
+    return root.value[:-1], float(root.value[-1]), slopes[:, :-1], gradient, jacobian
 
 
 def _within_error(saddle: Saddle, members: Sequence[Problem]) -> bool:
@@ -182,7 +203,7 @@ def _patterns(problem: Problem, modes: Tensor) -> list[Tensor]:
     """At a uniform state on a ring: each critical wave, and all together. Shifts give the rest."""
     shifts, stepper = problem.shifts, problem.stepper
     assert shifts is not None
-    waves = shifts.modes(stepper.observe(problem.state(torch.nn.functional.pad(modes, (0, 1)))))
+    waves = shifts.modes(stepper.observe(problem.state(pad(modes, (0, 1)))))
     power = waves.abs().square().sum((0, 1))
     ahead = shifts.orders[0] + 1e-3 * shifts.orders[-1] > 0
     singles = []
@@ -201,7 +222,7 @@ def _multiple_branch_point(problem: Problem, seed: Point, modes: Tensor) -> Bran
     if len(modes) <= 3:
         lattice = [row for row in product((0, 1, -1), repeat=len(modes)) if any(row)]
         weights = torch.cat([modes.new_tensor(lattice), weights, -weights])
-    sideways = torch.nn.functional.pad(weights @ modes, (0, 1))
+    sideways = pad(weights @ modes, (0, 1))
     tilted = [_tilted(problem, seed.z, row / row.norm(), 2 * RADIUS) for row in sideways]
     along = torch.stack([seed.tangent, problem.parameter_axis])
     arms = _arms(problem, seed.z, torch.cat([along, -along, torch.stack(tilted)]), 2 * RADIUS)

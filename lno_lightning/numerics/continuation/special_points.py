@@ -46,9 +46,9 @@ def crossings(problem: Problem, first: Point, second: Point) -> list[Crossing]:
         multiplier = complex(multipliers[min(place, len(multipliers) - 1)])
         if not any(c.point is point and _alike(c.multiplier, multiplier) for c in found):
             exact = abs(_growth(point, place)) <= 1e-4 * span + 1e-12
-            # On a ring, a fit's error splits a double real multiplier into a slow travelling pair.
+            # On a ring, a fit's error splits a double real multiplier into a slowly turning pair.
             slope = span / float((second.z - first.z).norm())
-            if abs(cmath.phase(multiplier)) <= SPLIT * slope and problem.uniform(point.z):
+            if abs(cmath.phase(multiplier)) <= SPLIT * slope and problem.shifts:
                 multiplier = complex(abs(multiplier))
             found.append(Crossing(kind_of(multiplier), point, multiplier, exact))
     return found
@@ -80,7 +80,9 @@ def relocate(problem: Problem, crossing: Crossing, reach: float) -> Crossing | N
             step = -growth * (arclength - history[-1][0]) / (growth - history[-1][1])
         if abs(step) <= 1e-10 + 1e-3 * abs(arclength):
             point = Point(root.value, origin.tangent, spectrum)
-            same = kind_of(multiplier) == kind_of(crossing.multiplier) or problem.uniform(z)
+            same = kind_of(multiplier) == kind_of(crossing.multiplier) or (
+                problem.shifts and crossing.kind == "fold"
+            )
             return Crossing(crossing.kind, point, multiplier) if same else None
         history.append((arclength, growth))
         arclength, z = arclength + step, root.value + step * origin.tangent

@@ -42,7 +42,7 @@ def arnoldi(
     count = min(count, start.shape[-1])
     block = min(block, start.shape[-1])
     while True:
-        held = min(start.shape[-1], room or max(60, 4 * count + 8 * block))
+        held = min(start.shape[-1], room or max(60, 4 * count + 6 * block))
         found = _iterate(apply, start, count, tolerance, block, held, max_restarts)
         copies = np.abs(found.values[:, None] - found.values) <= 100 * tolerance
         if block >= count or not found.converged or copies.sum(1).max() < block:
@@ -96,7 +96,7 @@ def _iterate(
         projected = basis[:used] @ images[:used].T
         ritz = dense_eigenpairs(projected)
         wanted = whole_pairs(ritz.values, count)
-        kept = whole_pairs(ritz.values, max(wanted, used // 3))
+        kept = whole_pairs(ritz.values, max(wanted, used // 2 if used == size else used // 3))
         # Orthogonalising the Ritz vectors in order gives Schur vectors.
         schur = torch.linalg.qr(ritz.vectors[:kept].T).Q.T
         outside = images[:used] - projected.T @ basis[:used]

@@ -26,6 +26,12 @@ class DualConstants(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
+        if name in ("pow", "__pow__") and not kwargs and not any(map(_batched, args)):
+            base, exponent = args
+            if _is_dual(base) and isinstance(exponent, Tensor) and not _is_dual(exponent):
+                value, change = forward_ad.unpack_dual(base)
+                slope = exponent * value ** (exponent - 1).where(exponent != 0, 0)
+                return forward_ad.make_dual(value**exponent, slope * change)
         if name in _ARITHMETIC and not kwargs and not any(map(_batched, args)):
             duals = [_is_dual(x) for x in args]
             in_place = name.startswith("__i") or (name[-2:] != "__" and name[-1] == "_")

@@ -1,7 +1,7 @@
 """Keeping waves that are shorter than any in the data from growing.
 
-Smooth data lets a window extrapolate beyond its edge, with weights that amplify short waves. Every
-member does so alike, so their agreement cannot show it, but the window's Fourier symbol does.
+Smooth data lets a window extrapolate beyond its edge, with weights that amplify short waves. The
+members may all do so alike, so that their agreement hides it; the window's symbol does not.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from lno_lightning.operators.local.windows import Axis
 from lno_lightning.operators.randonet.learning import Learned, Learning
 
 CALM = 0.8  # the multiplier that the shorter half of the waves should stay below
-RAISES = (30.0, 1000.0)  # of the damping
+RAISES = (100.0, 1e4)  # of the damping
 MOST_ERROR = 3e-3  # of a typical step; a fit that errs by more has bought calm with bias
 SEARCHED = ("bandwidth", "parameter_bandwidth", "degree", "locality", "focus")
 
@@ -50,9 +50,12 @@ def calmed(
 def short_wave_gain(
     learned: Learned, code: WindowCode, axes: Sequence[Axis], rows: Samples
 ) -> float:
-    """The largest multiplier of the shorter waves, which nine in ten slow windows stay below."""
-    rows = rows[rows.speed.argsort()[: len(rows) // 2 : max(len(rows) // 100, 1)]]
-    slopes = learned.branches[0].jacobian(rows.inputs, rows.parameter)[:, : code.modes.shape[1]]
+    """The bound on the shorter waves' multipliers, at nine in ten slow windows, of any member."""
+    rows = rows[rows.speed.argsort()[: len(rows) // 2 : max(len(rows) // 40, 1)]]
+    slopes = torch.cat(
+        [branch.jacobian(rows.inputs, rows.parameter) for branch in learned.branches]
+    )
+    slopes = slopes[:, : code.modes.shape[1]]
     kernels = (code.modes @ slopes * code.unit).unflatten(1, (-1, *(axis.taps for axis in axes)))
     sizes = [4 * axis.radius + 4 for axis in axes]
     symbols = torch.fft.fftn(kernels.movedim(-1, 1), sizes)
@@ -60,4 +63,5 @@ def short_wave_gain(
         *(torch.fft.fftfreq(n, device=slopes.device).abs() for n in sizes), indexing="ij"
     )
     short = symbols[..., torch.stack(for_each).amax(0) >= 0.25].movedim(-1, 1)
-    return float(torch.linalg.eigvals(short).abs().amax((1, 2)).quantile(0.9))
+    gains = (short[..., 0] if short.shape[-1] == 1 else torch.linalg.eigvals(short)).abs()
+    return float(gains.amax((1, 2)).reshape(len(learned.branches), -1).quantile(0.9, dim=1).max())

@@ -133,10 +133,15 @@ def wrong_rows_by_equations(diagram: Diagram, problem: problems.Problem) -> tupl
                 return True
         return False
 
-    special = [point.parameter for point in diagram.special_points]
+    # Within its error bar of a special point, a row may lie on either side of the true one.
+    special = np.array([point.parameter for point in diagram.special_points])
+    bars = np.array(
+        [3 * (point.uncertainty or 0) * point.trusted for point in diagram.special_points]
+    )
     for branch in diagram.branches:
         total, trusted = total + len(branch.trusted), trusted + int(branch.trusted.sum())
-        rows = np.flatnonzero(branch.trusted & ~np.isin(branch.parameter, special))
+        beside = (np.abs(branch.parameter[:, None] - special) <= bars.clip(max=slack)).any(1)
+        rows = np.flatnonzero(branch.trusted & ~beside)
         wrong += sum(
             not right(branch.state[i], branch.parameter[i], branch.unstable[i]) for i in rows
         )

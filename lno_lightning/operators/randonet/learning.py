@@ -30,9 +30,10 @@ JUDGES, JUDGED_ROWS = 2, 1000  # members that the choice of damping needs, and t
 # Pairs of one run are alike, so a residual flatters a fit. Where a member's error on unseen runs is
 # over three times its residual, half of that error counts. The cap keeps one far run from ruling.
 FLATTERED, UNSEEN_SHARE, MOST_FLATTERY = 3, 0.5, 10
-# A member's error exceeds the main fit's about as its residual does. The ratio is doubled for
+# A member's error exceeds the main fit's about as its residual does. The ratio is tripled for
 # safety, and bounded below because the two share some of their error.
-SAFETY, LEAST_RATIO = 2, 0.15
+SAFETY, LEAST_RATIO = 3, 0.2
+LEAST_LEVEL = 0.5  # of the main fit: a member with a smaller residual has learned its rows by heart
 # The error between parameter values is a guess at an unseen term, and now and then several times
 # too small. Members that strayed farther would lose the points altogether, so their scatter grows.
 GAP_RATIO = 2.0
@@ -143,4 +144,4 @@ def _flattered(member: Fit, unseen: Samples) -> bool:
 
 def _level(member: Fit, main_level: float) -> float:
     """A member's residual, which is not believed if it is far below the main fit's."""
-    return max(member.regression.residual or main_level, main_level / SAFETY)
+    return max(member.regression.residual or main_level, LEAST_LEVEL * main_level)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
+from lno_lightning.numerics.orbits.floquet import COARSE
 from lno_lightning.numerics.trust.ensemble import EXISTENCE, NO_ESTIMATE, STABILITY
 from lno_lightning.reporting.advice import advise
 from lno_lightning.reporting.terminal import summarise
@@ -104,6 +105,18 @@ def test_a_function_is_told_of_no_ensemble_and_no_data(made, doubt):
     findings = doubting(made.fold(), doubt, data=None)
     (text,) = explained(findings, {})
     assert "ensemble" not in text and "data" not in text and advise(findings) == []
+
+
+def test_a_coarse_step_is_not_met_with_more_of_the_same_data(made):
+    findings = doubting(made.fold(), COARSE)
+    (text,) = explained(findings, {"noise": 0.02})
+    assert text.endswith("Snapshots closer in time would help.") and advise(findings) == []
+
+
+def test_a_doubtful_region_is_named(made):
+    plane = made.cusp()
+    plane.regions[1] = replace(plane.regions[1], doubt=EXISTENCE)
+    assert "The region around (0, 0.7)" in explained(lno.Findings(two_parameter=plane), {})[-1]
 
 
 def test_the_advised_runs_surround_the_doubt_and_are_possible(made):

@@ -11,6 +11,7 @@ from lno_lightning.numerics.codim2.diagram import Codim2Point, TwoParameterDiagr
 from lno_lightning.numerics.continuation.diagram import INTERRUPTED, OUT_OF_TIME, UNRESOLVED
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.orbits.branches import OrbitPoint
+from lno_lightning.numerics.orbits.floquet import COARSE
 from lno_lightning.numerics.trust.ensemble import NEUTRAL, NO_ESTIMATE, OUTSIDE, STABILITY
 from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.reporting.reading import real_doubts, stretches, supported
@@ -41,7 +42,7 @@ class Doubt:
     @property
     def wants_data(self) -> bool:
         """Whether more runs of the same kind could settle it."""
-        others = NO_ESTIMATE, NEUTRAL, INTERRUPTED, OUT_OF_TIME
+        others = NO_ESTIMATE, NEUTRAL, COARSE, INTERRUPTED, OUT_OF_TIME
         if self.data is None or self.data.borrowed:  # runs on two domains cannot be fitted together
             return False
         return self.reason not in (*others, self.data.doubt)
@@ -59,7 +60,15 @@ def doubts(findings: Findings) -> list[Doubt]:
 
 def explained(findings: Findings, fit: Mapping[str, Any]) -> list[str]:
     """One paragraph for each doubt; one that is the same for all parts is given once."""
-    lines = [_explained(doubt, fit) for doubt in doubts(findings)]
+    found = doubts(findings)
+    lines = [_explained(doubt, fit) for doubt in found]
+    for region in findings.two_parameter.regions if findings.two_parameter else ():
+        if region.doubt not in (None, *(doubt.reason for doubt in found if not doubt.wants_data)):
+            place = "({:.3g}, {:.3g})".format(*region.parameters)
+            lines.append(
+                f"The region around {place} is not trusted: {region.doubt}. A diagram in one "
+                "parameter through it would show where."
+            )
     if (run := findings.simulation) and not run.inside_data.all():
         outside = run.t[~run.inside_data]
         lines.append(
@@ -93,6 +102,9 @@ def _explained(doubt: Doubt, fit: Mapping[str, Any]) -> str:
             f"{opening}: {doubt.reason}. The step may leave an entry unchanged, or conserve a "
             "quantity; remove that freedom from the state."
         )
+    if doubt.reason == COARSE:
+        cure = "A shorter step" if sample is None else "Snapshots closer in time"
+        return f"{opening}: {doubt.reason}. {cure} would help."
     if sample is not None and sample.borrowed:
         return (
             f"{opening}: {doubt.reason}. The law was learned on another domain. More runs there "

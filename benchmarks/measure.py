@@ -19,11 +19,17 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return median(times), result
 
 
-def process(*arguments: str, folder: str | None = None) -> tuple[float, float, str]:
-    """Run Python in a new process: its seconds, its peak memory in GB, and what it printed."""
+def process(
+    *arguments: str, folder: str | None = None, source: str | None = None
+) -> tuple[float, float, str]:
+    """Run Python in a new process: its seconds, its peak memory in GB, and what it printed.
+
+    It imports the package from `source`, if that is given.
+    """
+    environment = os.environ | ({"PYTHONPATH": source} if source else {})
     started = time.perf_counter()
     with subprocess.Popen(
-        [sys.executable, *arguments], cwd=folder, stdout=subprocess.PIPE
+        [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.PIPE
     ) as child:
         output = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)

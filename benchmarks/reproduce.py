@@ -112,7 +112,7 @@ def rows(read: Callable[[str], Results]) -> Iterator[tuple[str, str, str, str]]:
     for title, name, paper in (
         ("RandONet", "allen_cahn", "1e-9"),
         ("RandONet at ε = 0.22 alone", "allen_cahn_single", "1e-14"),
-        ("DeepONet", "deeponet", "1.6e-7"),
+        ("DeepONet with its closing fit", "deeponet", "1.6e-7"),
         ("plain DeepONet, minutes of training", "plain_deeponet", "1.6e-7"),
     ):
         yield f"Allen-Cahn test MSE, {title}", "0", paper, f"{read(name)['fit']['test_mse']:.1e}"

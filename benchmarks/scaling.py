@@ -1,6 +1,6 @@
 """One point of a scaling curve, in a process of its own so that its peak memory is its own.
 
-python -m benchmarks.scaling pairs|sensors|teeth|unknowns SIZE
+python -m benchmarks.scaling pairs|sensors|teeth|unknowns|plane SIZE
 """
 
 import json
@@ -57,7 +57,34 @@ def unknowns(size: int) -> dict[str, float]:
     return {"seconds": seconds, "calls": counted.calls, "max_u": float(steady.state.max())}
 
 
+def plane(points: int) -> dict[str, float]:
+    """Two fields, learned on a small torus: a uniform state and stripes, on `points` squared."""
+    rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.fftfreq(24)
+    squares, p = k[:, None] ** 2 + k**2, np.linspace(0.6, 1.0, 8)[:, None, None]
+    modes = np.fft.fft2(rng.standard_normal((8, 2, 24, 24))) * np.exp(-squares)
+    frames = [2.5 * np.fft.ifft2(modes).real * np.array([1, 0.4])[:, None, None]]
+    decay = np.exp(-0.1 * np.array([1.0, 4.0])[:, None, None] * squares)
+    for _ in range(60):  # an activator, and an inhibitor that spreads faster
+        u, v = frames[-1].swapaxes(0, 1)
+        moved = frames[-1] + 0.1 * np.stack([p * u - u**3 - 0.3 * v, u - 2 * v], 1)
+        frames.append(np.fft.ifft2(decay * np.fft.fft2(moved)).real)
+    axis = np.arange(24.0)
+    data = lno.Trajectories.from_arrays(np.stack(frames, 1), axis, 0.1, p.ravel(), y=axis)
+    model, figures = lno.fit(data, lno.LocalONet(reach=3.0, spacing=1.0), delays=0), {}
+    wave = np.sin(2 * np.pi * np.arange(points) / 16)[:, None] * np.ones(points)
+    for name, shape in (("uniform", 1 + 0 * wave), ("stripes", wave)):
+        guess, started = np.stack([0.8 * shape, 0.3 * shape]), time.perf_counter()
+        (steady,) = lno.steady_states(model, 0.8, guess=guess, length=float(points))
+        figures |= {
+            f"{name}_seconds": time.perf_counter() - started,
+            f"{name}_rate": steady.rates[0].real,
+        }
+        print(figures, file=sys.stderr)
+    return figures
+
+
 CURVES = {
+    "plane": plane,
     "pairs": lambda size: fit_and_diagram(Bratu(runs=size // 8)),
     "sensors": lambda size: fit_and_diagram(Bratu(sensors=size)),
     "teeth": teeth,

@@ -14,7 +14,9 @@ import lno_lightning as lno
 from benchmarks import peers
 from benchmarks.auto import auto
 from benchmarks.bifurcations import bifurcations
+from benchmarks.few_runs import few_runs, sindy
 from benchmarks.measure import process, timed
+from benchmarks.release import release
 from lno_lightning.data.splits import split
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting import least_squares
@@ -28,6 +30,7 @@ SIZES = {
     "sensors": (201, 2001),
     "teeth": (21, 210),
     "unknowns": (9_999, 99_999),
+    "plane": (256,),
 }
 Figures = dict[str, Any]
 
@@ -100,17 +103,21 @@ def scaling(_: int) -> Figures:
 
 
 PARTS: dict[str, Callable[[int], Figures]] = {
-    part.__name__: part for part in (jobs, scaling, continuation, fit, auto, bifurcations)
+    part.__name__: part
+    for part in (jobs, scaling, continuation, fit, auto, bifurcations, few_runs, sindy, release)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", type=Path, help="write the figures to this file")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("names", nargs="*", metavar="PART", help=f"out of {', '.join(PARTS)}")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=[], help="the same")
     parser.add_argument("--repeats", type=int, default=3)
     options, figures = parser.parse_args(), {}
-    for part in options.parts:
+    if unknown := set(options.names) - PARTS.keys():
+        parser.error(f"no part is called {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    for part in options.names + options.parts or PARTS:
         for title, rows in (found := PARTS[part](options.repeats)).items():
             print(f"{title}: {rows:.1f} times faster" if isinstance(rows, float) else title)
             for name, row in rows.items() if isinstance(rows, dict) else ():

@@ -1,6 +1,7 @@
 """Fixed points of a time-stepper, as zeros of F(z) = u - S(u, p) in scaled coordinates."""
 
 from copy import copy
+from dataclasses import replace
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -44,8 +45,8 @@ class Problem(ScaledStepper):
                 backtracks=0,
                 memory=1,
             )
-            if root.converged:
-                return root
+            if root.converged or root.residual <= self.tolerance / 30:  # ample, if less than asked
+                return root if root.converged else replace(root, status="floor")
         jacobian = kept(lambda z: Jacobian(self, z), 0.03)
 
         def step(z: Tensor, residual: Tensor) -> Tensor:

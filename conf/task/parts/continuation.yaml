@@ -8,4 +8,4 @@ continuation:
   imperfection: 5e-3
   starts: 32
   deflation: true
-  max_work: 2e4  # on a periodic domain: the points of patterns, times the unknowns
+  max_work: 7e4  # on a periodic domain: the points of patterns × unknowns × fits

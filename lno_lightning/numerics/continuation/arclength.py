@@ -26,7 +26,7 @@ class Continuation:
     imperfection: float = 5e-3  # curves that pass this close to a crossing count as crossing
     starts: int = 32  # guesses taken from the data
     deflation: bool = True
-    max_work: float = 2e4  # on a periodic domain: the points of patterns, times the unknowns
+    max_work: float = 7e4  # on a periodic domain: the points of patterns × unknowns × fits
 
     def __post_init__(self) -> None:
         require(

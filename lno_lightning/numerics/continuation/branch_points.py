@@ -94,7 +94,7 @@ def find_branch_point(
     if saddle is None or not (saddle.gap <= imperfection or _within_error(saddle, members)):
         return None
     radius = max(RADIUS, 3 * saddle.gap)
-    arms = _arms(problem, saddle.z, torch.cat([saddle.tangents, -saddle.tangents]), radius)
+    arms = _arms(problem, saddle.z, torch.cat([saddle.tangents, -saddle.tangents]), radius, 1)
     centre = Point(
         saddle.z, seed.tangent, Jacobian(problem, saddle.z).spectrum(seed.spectrum.hint, mode=True)
     )
@@ -242,17 +242,19 @@ def _tilted(problem: Problem, centre: Tensor, mode: Tensor, radius: float) -> Te
     return direction / direction.norm()
 
 
-def _arms(problem: Problem, centre: Tensor, directions: Tensor, radius: float) -> list[Point]:
+def _arms(
+    problem: Problem, centre: Tensor, directions: Tensor, radius: float, passes: int = 2
+) -> list[Point]:
+    """A second pass moves each solution onto the sphere, so that copies coincide."""
     arms: list[Point] = []
     for direction in directions:
-        # The second pass moves the solution onto the sphere, so that copies coincide.
-        for _ in range(2):
-            root = problem.correct(
-                centre + radius * direction,
-                direction,
-                tolerance=problem.tolerance / 1000,
-                patient=True,
-            )
+        for _ in range(passes):
+            guess, tolerance = centre + radius * direction, problem.tolerance / 1000
+            if problem.size <= problem.solver.dense_limit:
+                problem.recent = Jacobian(problem, guess)  # the centre's own is singular
+            root = problem.correct(guess, direction, tolerance=tolerance)
+            if not (root.converged or root.residual <= problem.tolerance):
+                root = problem.correct(guess, direction, tolerance=tolerance, patient=True)
             distance = float((root.value - centre).norm())
             if not (solved := root.residual <= problem.tolerance or root.converged):
                 break

@@ -65,7 +65,9 @@ class BranchGraph:
     @property
     def spent(self) -> bool:
         """A large periodic domain has more patterns than anyone waits for."""
-        return self._patterned * self.problem.size > self.settings.max_work
+        return (
+            self._patterned * self.problem.size * (1 + len(self.members)) > self.settings.max_work
+        )
 
     @property
     def crossings(self) -> list[Crossing]:

@@ -34,6 +34,10 @@ class Prepared:
 
 
 def prepare(data: Trajectories, system: System, seed: int) -> Prepared:
+    require(
+        any((block != data.snapshots[0]).any() for block in data.snapshots.split(64)),
+        "Every snapshot is the same, so there is nothing to learn. Check the data.",
+    )
     draws, notes, doubt = Draws(data.snapshots, seed, 4), [], None
     survey = Survey.of(data, MOST_DELAYS, draws)
     facts = _facts(data, survey)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from lno_lightning.data.trajectories import Pairs
@@ -12,10 +13,12 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 
 FEW_PAIRS = 16_000  # up to this many rows, every symmetric image of a pair is a row
-# The mean sign of the product of successive steps is 1 in a flow, -1/3 for noise and -1 at a flip.
-ALTERNATING, UNDONE = -0.45, -0.08
+# How much more often a step agrees in sign with the next than with the one after, on a scale from
+# -2 to 2: it is 0 in a flow, forced or not, -1/3 for measurement noise, and -2 at a flip.
+ALTERNATING, UNDONE = -0.45, -0.18
 FAINT, LOUD = 1e-4, 0.05  # of the states' spread: a step between them may be noise that matters
-POOL_SIZES, POOL_REACH = (1, 2, 4, 8), 3.0  # the reach is in steps of noise
+POOL_SIZES = 1, 2, 4, 8
+RARE = 0.0005  # the share of the steps of noise that are too long to be pooled
 FEW_VALUES = 13  # up to so many, a fit can pass through every value and be wrong between them
 SAME_VALUE = 0.005  # of the range: a gap below this lies between two readings of one setting
 
@@ -87,20 +90,22 @@ class Samples:
     def rests_in_noise(self) -> bool:
         """Whether most steps are measurement noise, which the next step undoes."""
         steps = (self.targets - self.inputs)[:, 0]
-        turns = (steps[:-1] * steps[1:]).sign()[self._linked]
+        signs, linked = steps.sign(), self._linked[:-1] & self._linked[1:]
+        turns = (signs[:-2] * (signs[1:-1] - signs[2:]))[linked]
         share = float(self.speed.median() / self.spread)
         return FAINT < share < LOUD and bool(ALTERNATING < turns.mean() < UNDONE)
 
     @property
     def _linked(self) -> Tensor:
-        return (self.targets[:-1] == self.inputs[1:]).all(1)
+        return torch.isclose(self.targets[:-1], self.inputs[1:], rtol=0, atol=1e-12).all(1)
 
     def pooled(self) -> Self:
         """With successive pairs averaged where they move by no more than the noise.
 
         Noise at rest teaches a multiplier of 0. A mean of pairs obeys the same law, with far less.
         """
-        rows, reach = self, POOL_REACH * self.speed.median()
+        rare, usual = chdtri(self.inputs.shape[1], [RARE, 0.5])  # a squared step of noise is χ²
+        rows, reach = self, self.speed.median() * float(rare / usual) ** 0.5
         run = torch.nn.functional.pad((~self._linked).cumsum(0), (1, 0))
         place = torch.arange(len(run), device=run.device) - torch.searchsorted(run, run)
         count = torch.ones_like(run)

@@ -29,7 +29,7 @@ def conserved_weights(pairs: Pairs) -> Tensor:
         weights = quadrature((kind,) * len(layout.grid), before)
         means = [(change * weights).flatten(2).sum(2)[:, :recorded] for change in changes]
         size = changes[1].transpose(0, 1).flatten(1).square().mean(1).sqrt()[:recorded]
-        if len(rows := _still(*means, size)):
+        if len(rows := _still(means[0], means[1], size)):
             rows = torch.nn.functional.pad(plain_weights(rows), (0, layout.fields - recorded))
             return rows.reshape(*rows.shape, *[1] * weights.ndim) * weights
     if len(names) < FEWEST_RUNS or layout.delays:

@@ -1,6 +1,6 @@
 """What an analysis is given: a time-stepper, with all that is known about its reliability."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,23 +9,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lno_lightning.numerics.coordinates import ScaledStepper
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.neutral.shifts import Ring, Shifts
 from lno_lightning.numerics.problem import Problem, Solver, Spectrum
-from lno_lightning.numerics.solvers.krylov import gaussian
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.steppers.scales import SCALES, Rescaled
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.numerics.trust.coverage import spread_out
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.progress import Budget
 
-RUNS, SPELLS, SPELL = (
-    24,
-    12,
-    30,
-)  # of `recurrences`: each run gives one start a spell of so many steps
-MOST_TRIED = 130_000  # entries of the examples that are stepped to find the slow ones
 STOP = 2.0  # the excess at which a search gives up
 
 
@@ -121,78 +114,10 @@ class DynamicalSystem:
         require(values.isfinite().all(), f"{name} holds NaN or infinite values.")
         return values.reshape(-1, *shape)
 
-    def starts(self, problem: Problem, count: int, near: float | None = None) -> list[Tensor]:
-        """Guesses from the data: its slowest state, then slow ones far from one another.
-
-        With `near`, all are moved to that parameter value, from the examples closest to it.
-        The data's main modes follow, at full size: patterns often look like them.
-        """
-        if self.examples is None or self.example_parameter is None:
-            return []
-        examples, values = self.examples, self.example_parameter
-        if near is None:
-            values = values.clamp(*self.bounds)
-        else:
-            gaps = (values - near).abs()
-            examples = examples[gaps <= gaps.quantile(0.35)]
-            values = values.new_full((len(examples),), near)
-        most = max(count, MOST_TRIED // problem.size)  # the first lie farthest apart
-        examples, values = examples[:most], values[:most]
-        states = self.stepper.lift(examples)
-        flat = states.reshape(len(states), -1) / problem.unit
-        change = self.stepper(states, values[:, None]).reshape(flat.shape) / problem.unit - flat
-        order = change.norm(dim=1).nan_to_num(torch.inf).argsort()[: max(count, len(states) // 2)]
-        points = torch.cat([flat, values[:, None]], 1)[order]
-        points[:, -1] /= problem.parameter_scale
-        chosen = points[spread_out(points - points[0], count)[0]]
-        patterns = self._patterns(problem, examples, count // 8)
-        places = chosen[torch.arange(len(patterns), device=chosen.device) % len(chosen), -1:]
-        return [*self._uniform(problem, chosen), *chosen, *torch.cat([patterns, places], 1)]
-
-    def _uniform(self, problem: Problem, points: Tensor) -> Tensor:
-        """On a ring they come first: patterns branch from them, and meet at them unseen."""
-        if problem.shifts is None:
-            return points[:0]
-        flat = self.stepper.lift(problem.shifts.uniform(self.observe(problem, points)))
-        points = torch.cat([flat.reshape(len(points), -1) / problem.unit, points[:, -1:]], 1)
-        return points[spread_out(points - points[0], 8)[0]]
-
-    def recurrences(self, problem: Problem, value: float) -> Iterator[Tensor]:
-        """On a ring, the moments at which short runs move slowest, for as long as runs keep moving.
-
-        A chaotic run passes by its unstable states and waves, where no state of the data need lie.
-        """
-        if problem.shifts is None or self.examples is None:
-            return
-        rows = torch.arange(RUNS, device=self.scale.device) % len(self.examples)
-        ripples = problem.shifts.modes(self.scale * gaussian(self.scale, RUNS, *self.scale.shape))
-        ripples = problem.shifts.states(ripples * (problem.shifts.waves.abs() <= 4).all(0))
-        state = self.stepper.lift(self.examples[rows] + 0.05 * ripples)
-        for _ in range(SPELLS):
-            p, path = self.scale.new_full((len(state), 1), value), [state]
-            for _ in range(SPELL):
-                path.append(problem.stepper(path[-1], p))
-            flat = torch.stack(path).reshape(SPELL + 1, len(state), -1) / problem.unit
-            speed, slowest = flat.diff(dim=0).norm(dim=2).min(0)
-            points = torch.cat([flat[slowest, range(len(state))], p / problem.parameter_scale], 1)
-            yield from points[speed.argsort()][: int(speed.isfinite().sum())]
-            state = path[-1][(speed > 1e-4) & (flat[-1] - flat[0]).norm(dim=1).lt(100)]
-            if not len(state):
-                return
-
-    def _patterns(self, problem: Problem, examples: Tensor, count: int) -> Tensor:
-        """The mean, and the mean plus and minus each main mode. Each mode has a pure symmetry."""
-        images = self.stepper.lift(self.symmetry.images(examples[:256]).flatten(0, 1))
-        flat = images.reshape(len(images), -1) / problem.unit
-        centre = flat.mean(0)
-        _, sizes, modes = torch.linalg.svd(flat - centre, full_matrices=False)
-        modes = 0.45 * modes[sizes > 1e-3 * sizes[0] + 1e-12][:count]
-        return centre + torch.cat([modes, -modes, 0 * modes[:1]])
-
     def pack(self, problem: Problem, state: Tensor, parameter: float) -> Tensor:
         return problem.pack(self.stepper.lift(state), parameter)
 
-    def observe(self, problem: Problem, z: Tensor) -> Tensor:
+    def observe(self, problem: ScaledStepper, z: Tensor) -> Tensor:
         return self.stepper.observe(problem.state(z))
 
     def reported(self, observed: Tensor) -> NDArray[np.float64]:

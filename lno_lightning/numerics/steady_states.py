@@ -11,6 +11,7 @@ from torch import Tensor
 from lno_lightning.numerics.deflation import deflate, is_new, root_from, root_near
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.export import Exported, Results
+from lno_lightning.numerics.guesses import from_examples, recurrences
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.solvers.newton import Root
@@ -89,7 +90,7 @@ def find_steady_states(
 
 def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
     dynamics, problem = ensemble.dynamics, ensemble.problem
-    starts = dynamics.starts(problem, STARTS, near=value)
+    starts = from_examples(dynamics, problem, STARTS, near=value)
     roots: list[Tensor] = []
     beyond: list[Tensor] = []
 
@@ -114,7 +115,7 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
             for z in deflate(problem, starts[:6], roots, admissible):
                 attempt(z)
             barren = 0
-            for start in dynamics.recurrences(problem, value):
+            for start in recurrences(dynamics, problem, value):
                 barren = 0 if attempt(start, root_near) else barren + 1
                 if barren >= PATIENCE:
                     break

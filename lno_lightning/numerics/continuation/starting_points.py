@@ -11,6 +11,7 @@ from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.numerics.continuation.verdicts import in_user_units, judge
 from lno_lightning.numerics.deflation import deflate, root_from
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.guesses import from_examples
 from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.steppers.scales import SCALES
 from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, OUTSIDE, Ensemble
@@ -52,7 +53,7 @@ def find_diagram(
     problem, settings = dynamics.problem(solver), continuation or Continuation()
     slices = [dynamics.bounds[0] + share * problem.parameter_scale for share in SLICES]
     if guess is None:
-        starts = dynamics.starts(problem, settings.starts)
+        starts = from_examples(dynamics, problem, settings.starts)
     else:
         values = slices if parameter is None else [float(forward(parameter))]
         starts = [dynamics.pack(problem, u, p) for p in values for u in dynamics.as_states(guess)]

@@ -35,7 +35,9 @@ class Shifts:
 
     def modes(self, states: Tensor) -> Tensor:
         """(*batch, fields, modes). Their norm is the scaled RMS of the state."""
-        values = (states / self.scale)[(..., *map(slice, self.sizes))]
+        values = states / self.scale
+        for axis in self.repeats:
+            values = values.narrow(axis, 0, self.sizes[axis])
         batch = states.shape[: states.ndim - self.scale.ndim]
         modes = torch.fft.fftn(values, dim=self.axes) / self.norm
         return modes.reshape(*batch, -1, self.orders.shape[1])

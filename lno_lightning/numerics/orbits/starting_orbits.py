@@ -13,6 +13,7 @@ from lno_lightning.numerics.continuation.arclength import between
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.export import Results
+from lno_lightning.numerics.guesses import from_examples
 from lno_lightning.numerics.orbits.floquet import (
     FIRST_AMPLITUDE,
     OrbitSearch,
@@ -166,7 +167,7 @@ def _from_simulation(
     settings: OrbitSearch,
 ) -> Iterator[list[Guess]]:
     if guess is None:
-        state = problem.state(torch.stack(dynamics.starts(problem, STARTS, near=value)))
+        state = problem.state(torch.stack(from_examples(dynamics, problem, STARTS, near=value)))
     else:
         state = problem.stepper.lift(dynamics.as_states(guess))
     return _returns(problem, state, value, settings)

@@ -17,7 +17,7 @@ from lno_lightning.numerics.solvers.krylov import gaussian
 
 Apply = Callable[[Tensor], Tensor]
 MOST_COLOURS = 160  # actions that recover the matrix
-PROBES = 12  # neighbouring impulses that measure the band, since points may differ in kind
+PROBES = 24  # neighbouring impulses that measure the band, since points may differ in kind
 WIDEST_POWER = 100  # entries a row, at which squaring stops
 DROPPED = 1e-13  # of a power's largest entry
 

@@ -44,7 +44,7 @@ def circulant_eigenpairs(
         return None
     # A wave and its mirror image have conjugate eigenvalues, so one of them speaks for both.
     waves = np.indices(grid).reshape(len(grid), -1)
-    mirror = np.ravel_multi_index(tuple(-waves), grid, mode="wrap")
+    mirror = np.ravel(np.ravel_multi_index(tuple(-waves), grid, mode="wrap"))
     all_values, vectors = np.linalg.eig(symbol.numpy(force=True))
     all_values = np.where(np.abs(all_values.imag) <= tolerance, all_values.real, all_values)
     own, index = (mirror == np.arange(points))[:, None], np.arange(points)[:, None]

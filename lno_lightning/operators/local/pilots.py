@@ -14,7 +14,7 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut
+from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut, outputs
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch, Design
 
@@ -41,7 +41,7 @@ class Pilot:
     @property
     def step(self) -> float:
         """The RMS change of a point in one step, in the units of `error`."""
-        change = (self.cuts.after - self.cuts.before)[(..., *(axis.radius for axis in self.axes))]
+        change = outputs(self.cuts.after - self.cuts.before, self.axes).flatten(1)
         return float(
             (change / self.code.unit * self.samples.weights(1.0)[:, None]).square().mean().sqrt()
         )
@@ -155,7 +155,7 @@ def by_position(fit: Pilot) -> Tensor:
         angle = math.pi * (fit.cuts.centres[:, index, None] + 0.5) / axis.nodes
         orders = fit.features.new_tensor(range(1, 2 * FAR_MODES + 1))
         waves += [(angle * orders).cos(), (2 * angle * orders[:FAR_MODES]).sin()]
-    centre = fit.cuts.before[(..., *(axis.radius for axis in fit.axes))]
+    centre = outputs(fit.cuts.before, fit.axes).flatten(1)
     change = fit.samples.inputs[:, 1:4]
     factors = torch.cat([torch.ones_like(centre[:, :1]), centre - centre.mean(0), change], 1)
     return (torch.cat(waves, 1)[:, :, None] * factors[:, None]).flatten(1)
@@ -180,5 +180,5 @@ def from_afar(fit: Pilot, symmetry: Symmetry) -> Tensor:
                     (line @ wave * wave[fit.cuts.centres[block, index], None]).flatten(1)
                 )
         parts.append(torch.cat(columns, 1))
-    far, centre = torch.cat(parts), fit.cuts.before[(..., *(axis.radius for axis in fit.axes))]
+    far, centre = torch.cat(parts), outputs(fit.cuts.before, fit.axes).flatten(1)
     return torch.cat([far, (far[:, : 2 * centre.shape[1], None] * centre[:, None]).flatten(1)], 1)

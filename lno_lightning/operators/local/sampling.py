@@ -76,6 +76,14 @@ def _rows(pairs: Pairs, count: int, draws: Draws) -> Tensor:
     return torch.searchsorted(share, spots).clamp_max(len(pairs) - 1)
 
 
+def outputs(windows: Tensor, axes: Sequence[Axis], place: Place | None = None) -> Tensor:
+    """A window at a wall gives all its points on that side, and any other its centre."""
+    for index, (axis, side) in enumerate(zip(axes, place or [0] * len(axes), strict=True), 2):
+        r = axis.radius
+        windows = windows.narrow(index, *{-1: (0, r), 0: (r, 1), 1: (r + 1, r)}[side])
+    return windows
+
+
 class WindowCode(Fitted):
     """POD coordinates of windows. Inputs and outputs share each field's unit."""
 
@@ -105,14 +113,9 @@ class WindowCode(Fitted):
         return self.mean.repeat_interleave(len(self.modes) // len(self.mean)) @ self.modes
 
     def samples(self, cuts: Cuts, axes: Sequence[Axis], place: Place) -> Samples:
-        """A window at a wall gives all its points on that side, and any other its centre."""
-        parts = [
-            {-1: slice(a.radius), 0: slice(a.radius, a.radius + 1), 1: slice(a.radius + 1, None)}[
-                side
-            ]
-            for a, side in zip(axes, place, strict=True)
+        targets = (outputs(cuts.after, axes, place).flatten(2) - self.mean[:, None]) / self.unit[
+            :, None
         ]
-        targets = (cuts.after[(..., *parts)].flatten(2) - self.mean[:, None]) / self.unit[:, None]
         return Samples(
             cuts.before.flatten(1) @ self.modes - self.origin,
             (cuts.pairs.parameter - self.centre) * self.inverse_width,
@@ -144,7 +147,10 @@ class WindowCode(Fitted):
 
         def shaped(design: Design) -> Tensor:
             weights = mixing * mixing.new_tensor(design.field_weights)[:, None]
-            chosen = torch.where(order < design.locality, *pools) * weights[:, self.field.long()]
+            chosen = (
+                torch.where(order < design.locality, pools[0], pools[1])
+                * weights[:, self.field.long()]
+            )
             return chosen / half_range(sample @ chosen)
 
         return shaped

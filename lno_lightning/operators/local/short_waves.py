@@ -6,6 +6,7 @@ members may all do so alike, so that their agreement hides it; the window's symb
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -35,11 +36,11 @@ def calmed(
 
     if short_wave_gain(learned, code, axes, rows) <= CALM or error(learned) > MOST_ERROR:
         return learned
-    chosen = {name: learned.choices[name] for name in SEARCHED}
+    chosen: dict[str, Any] = {name: learned.choices[name] for name in SEARCHED}
     for factor in RAISES:
         other = learn(
             replace(settings, damping=factor * max(learned.choices["damping"], 1), **chosen)
-        )  # type: ignore[arg-type]
+        )
         if error(other) > MOST_ERROR:
             break
         if short_wave_gain(other, code, axes, rows) <= CALM:

@@ -14,7 +14,6 @@ from lno_lightning.operators.local.sampling import Place, WindowCode
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
 
-CENTRES = {-1: slice(0, 1), 0: slice(None), 1: slice(-1, None)}
 CHUNK = 1024  # windows whose features are held at once
 FEW, SAME = 200, 1e-13  # windows, above which equal ones are sought; how equal
 NUDGE = 1e-6  # of the length, for the windows' derivative by it
@@ -118,7 +117,9 @@ class Sliding(TimeStepper):
         return windows.flatten(-count - 1)
 
     def _at(self, values: Tensor, place: Place) -> Tensor:
-        return values[(..., *(CENTRES[side] for side in place), slice(None))]
+        for axis, side in enumerate(place, -len(place) - 1):
+            values = values.narrow(axis, -(side > 0), 1) if side else values
+        return values
 
     def _by_place(
         self,

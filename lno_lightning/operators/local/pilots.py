@@ -17,6 +17,7 @@ from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut, outputs
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.randonet.tuning import NOISE_PLATEAU
 
 ROWS, WIDTH = 4000, 250
 RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 6)}  # by dimension
@@ -25,6 +26,7 @@ WORTHWHILE = 0.9  # a wider window must cut the error to this share
 # Of a step, by dimension. Below this error a wider window costs time, and learns runs by heart.
 AMPLE = {1: 1e-4, 2: 1e-3}
 KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
+HEADROOM = 1.8  # of the window, where the full fit will see further than its pilots can
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
 
@@ -45,6 +47,12 @@ class Pilot:
         return float(
             (change / self.code.unit * self.samples.weights(1.0)[:, None]).square().mean().sqrt()
         )
+
+    @property
+    def limited(self) -> bool:
+        """Whether its few features set the error, and not noise or the window."""
+        fewer = replace(self, features=self.features[:, : -len(self.branch.phases) // 2])
+        return fewer.error() > NOISE_PLATEAU * self.error()
 
     def spread(self) -> float:
         """How far one step carries a small change: the RMS width of the mean kernel."""
@@ -141,8 +149,10 @@ def best_pilot(
         elif place > best + 1:
             break
     # On smooth data too narrow a window extrapolates, and gives rough states false multipliers.
-    fit = trial(ladder[best], design)[1]
+    error, fit = trial(ladder[best], design)
     least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
+    if len(axes) == 1 and error > AMPLE[1] * fit.step and fit.limited:
+        least = max(HEADROOM * ladder[best], least)
     if reach is not None or not least > ladder[best]:
         return fit
     return trial(round(min(least, 2 * ladder[best], ladder[-1])), design)[1]

@@ -31,6 +31,17 @@ def test_format_1_still_opens(root, name):
     np.testing.assert_allclose(steady.rates[:2], stored["rates"], rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["randonet", "deeponet", "local"])
+def test_format_2_still_opens(root, name):
+    model = lno.load(root / f"tests/fixtures/format_2/{name}.ckpt")
+    stored = np.load(root / f"tests/fixtures/format_2/{name}.npz")
+    parameter = float(stored["parameter"])
+    np.testing.assert_allclose(model(stored["state"], parameter), stored["next"], atol=1e-8, rtol=0)
+    (steady,) = lno.steady_states(model, parameter, guess=stored["guess"])
+    np.testing.assert_allclose(steady.rates[:2], stored["rates"], rtol=1e-4)
+    assert steady.trusted
+
+
 def edited(**changes):
     return lambda path: torch.save(torch.load(path) | changes, path)
 

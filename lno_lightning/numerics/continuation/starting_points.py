@@ -68,7 +68,7 @@ def find_diagram(
             problem,
             dynamics.bounds,
             settings,
-            lambda z: dynamics.excess_at(problem, z) <= STOP,
+            lambda z: ensemble.excess(z) <= STOP,
             ensemble.members,
             on_point,
             dynamics.size,

@@ -31,6 +31,8 @@ SCALES = {
 
 def by_column(function: str, scales: Sequence[str], parameter: Tensor) -> Tensor:
     """That function of each column's scale. Columns beyond `scales` are linear."""
+    if function != "slope" and set(scales) <= {"linear"}:
+        return parameter
     names = [*scales, *["linear"] * parameter.shape[-1]]
     columns = zip(names, parameter.unbind(-1), strict=False)
     return torch.stack([getattr(SCALES[name], function)(p) for name, p in columns], -1)

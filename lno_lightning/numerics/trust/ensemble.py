@@ -49,6 +49,13 @@ class Ensemble:
     def __init__(self, dynamics: DynamicalSystem, problem: Problem) -> None:
         self.dynamics, self.problem = dynamics, problem
         self.members = [problem.on(member) for member in dynamics.members]
+        self._excess: dict[Tensor, float] = {}  # tensors hash by identity
+
+    def excess(self, z: Tensor) -> float:
+        """Kept for each point, since tracing asks first and the verdict again."""
+        if z not in self._excess:
+            self._excess[z] = self.dynamics.excess_at(self.problem, z)
+        return self._excess[z]
 
     def doubt_in_principle(self, z: Tensor) -> str | None:
         """What speaks against a point before any member is asked."""
@@ -56,7 +63,7 @@ class Ensemble:
             return None
         if self.dynamics.doubt:
             return self.dynamics.doubt
-        if self.dynamics.excess_at(self.problem, z) > 1:
+        if self.excess(z) > 1:
             return OUTSIDE
         return None if self.members else NO_ESTIMATE
 

@@ -5,6 +5,7 @@ that a small fit has missed. Something is hidden only if states that are nearly 
 runs, go on differently, and in a way that lasts.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -21,6 +22,8 @@ FEWEST_ROWS = 300  # fewer cannot tell something hidden from a law that is hard 
 WIDTHS = 60, 180, 360  # of the fits that try to explain the steps by the state alone
 OTHER_INPUTS = 0.5  # the size of the parameter and of a difference, beside the state's RMS of 1
 EXPLAINED = 0.01  # an error below this share of the step hides nothing that matters
+MISFIT = 0.05  # an error up to this share may be these small fits' own
+NOISES = 3.0  # an error must be so many times the noise to be something else
 PLATEAU = 0.8  # more features that leave this share of the error have found nothing
 NEAR = 0.15  # the farthest, over the states' RMS, that nearest neighbours may typically be
 OVERFIT = 3.0  # held-out error so many times that on fitted runs means too little data
@@ -90,7 +93,11 @@ def find_memory(survey: Survey, draws: Draws) -> Memory | None:
         return None
     errors = [alone, *(error(delays, WIDTHS[1]) for delays in range(1, depth + 1))]
     helped = HELPS * min(errors) < alone
-    if not helped and _correlation(before[unseen], now[unseen]) < LASTING:
+    # Noise hides the true state too, and that error lasts. High differences in time show its size.
+    jitter = size(states.diff(depth + 1, dim=1)[:, 0]) / math.comb(2 * depth + 2, depth + 1) ** 0.5
+    lasting = _correlation(before[unseen], now[unseen]) >= LASTING and alone > NOISES * jitter
+    small = alone <= MISFIT * step
+    if (small and alone < NOISES**2 * jitter) if helped else (small or not lasting):
         return None
 
     def lacks(delays: int) -> bool:

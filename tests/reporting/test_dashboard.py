@@ -66,7 +66,7 @@ def test_a_sweep_is_a_group_of_offline_runs(train, small, tmp_path):
 def test_a_stopped_run_is_marked_and_whole_within_its_folder(job, root, tmp_path, monkeypatch):
     monkeypatch.delenv("WANDB_DATA_DIR", raising=False)
     monkeypatch.setattr(wandb.Table, "MAX_ROWS", 2)
-    monkeypatch.setattr(callback, "summarise", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(callback, "summarise", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     (tmp_path / "mine.png").write_text("not a figure of ours")
     with pytest.raises(Stopped):
         job(

@@ -1,6 +1,7 @@
 """One callback a task. Each is thin over `numerics` or `multiscale`."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -32,8 +33,11 @@ log = logging.getLogger(__name__)
 class Evaluate(Task):
     """The one-step errors. A checkpoint without data reports those that it was saved with."""
 
+    def domain(self, model: Model, lengths: Sequence[float] | None = None) -> Model:
+        return model  # the test pairs are on the data's own
+
     def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
-        if self.test is None or self.teeth is not None:
+        if self.test is None:
             return Findings()
         pairs = self.test.thinned(1000).to(model.device)
         error = dynamics.reported(model.errors(pairs))

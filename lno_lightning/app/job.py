@@ -20,7 +20,7 @@ from lno_lightning.analysis.tasks import Evaluate
 from lno_lightning.app import hardware
 from lno_lightning.app.configuration import build
 from lno_lightning.app.folder import RunFolder, texts
-from lno_lightning.app.resuming import OwnSignals, Resumable, resume_file
+from lno_lightning.app.resuming import OwnSignals, Resumable, began_as_recorded
 from lno_lightning.app.stopping import Stopped, signals
 from lno_lightning.data.splits import Splits, split
 from lno_lightning.data.trajectories import Trajectories
@@ -121,13 +121,13 @@ class Job:
                 "resume= continues gradient training, with refine.rounds=0. To analyse a model, "
                 "use checkpoint=.",
             )
-            resume_file(config.resume)
+        as_recorded = config.resume is not None and began_as_recorded(config.resume)
 
         def train(model: Model, splits: Splits, last: bool) -> None:
             module, callbacks = training(model, splits, config.seed), self._callbacks(last)
             start = None
             if descends and not refinement.rounds:
-                resumable = Resumable(self.folder, self.header["overrides"])
+                resumable = Resumable(self.folder, self.header["overrides"], as_recorded)
                 start = resumable.start(config.resume)
                 periodic = ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
                 callbacks += [resumable, periodic]
@@ -146,6 +146,7 @@ class Job:
             simulator=system.time_stepper() if refinement.rounds else None,
             check=self._accept,
             needs_local=self.task.length is not None or self.task.vary is not None,
+            as_recorded=as_recorded,
         )
 
     def _left_open(self, system: System) -> bool:

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 class Resumable(Callback):
     """Holds a signal back until the batch ends, where the state is whole and can be saved."""
 
-    def __init__(self, folder: Path, overrides: list[str]) -> None:
-        self.path = folder / "resume.ckpt"
+    def __init__(self, folder: Path, overrides: list[str], as_recorded: bool = False) -> None:
+        self.path, self.as_recorded = folder / "resume.ckpt", as_recorded
         # A requeued job keeps its number, which tells it from a new run in the same folder.
         number = os.environ.get("SUBMITIT_LOCAL_JOB_ID") or os.environ.get("SLURM_JOB_ID")
         self.job = [number, *overrides] if number else None
@@ -34,7 +34,7 @@ class Resumable(Callback):
         return None if asked is None else resume_file(asked)
 
     def on_save_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["lno_job"] = self.job
+        checkpoint["lno_job"], checkpoint["lno_as_recorded"] = self.job, self.as_recorded
 
     def on_train_start(self, *_: Any) -> None:
         signals.deferred = True
@@ -72,6 +72,12 @@ def resume_file(name: str) -> Path:
     path = Path(name) / "resume.ckpt" if Path(name).is_dir() else Path(name)
     _state(path)
     return path
+
+
+def began_as_recorded(name: str) -> bool:
+    """Training that began in format 1 took the data unchanged, and must go on with those pairs."""
+    state = _state(resume_file(name))
+    return bool(state.get("lno_as_recorded", state["lno"]["format"] == 1))
 
 
 def _state(path: Path) -> dict[str, Any]:

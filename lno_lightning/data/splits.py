@@ -50,7 +50,7 @@ class Splits:
         return type(self)(joined(self.train, train), joined(self.validation, validation), test)
 
 
-def split(data: Trajectories, seed: int = 0, held_out: float = 0.1) -> Splits:
+def split(data: Trajectories, seed: int = 0, held_out: float = 0.1, blocks: bool = True) -> Splits:
     """Hold out that share of the trajectories for validation, and as many again for testing.
 
     A few long runs are cut into blocks of time, which then count as the trajectories. A test set
@@ -63,7 +63,7 @@ def split(data: Trajectories, seed: int = 0, held_out: float = 0.1) -> Splits:
         pairs = replace(pairs, trajectory=data.origin[pairs.trajectory])
     if chosen is not None:
         pairs, test = pairs[~chosen], pairs[chosen]
-    pairs, unique = _in_blocks(pairs)
+    pairs, unique = _in_blocks(pairs) if blocks else (pairs, [])
     if chosen is None:
         pairs, test = _hold_out(pairs, held_out, generator, unique)
     return Splits(*_hold_out(pairs, held_out, generator), test)

@@ -14,15 +14,16 @@ from torch import Tensor, nn
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.multiscale.teeth import Teeth, ToothStepper
-from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.base import Fitted, Operator, arguments
+from lno_lightning.operators.base import Fitted, arguments
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import parameter_scaling
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import half_range
 from lno_lightning.operators.randonet.learning import Learner, Learning
+from lno_lightning.operators.tiled import Tiled
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import SimulatedSystem, System
 
@@ -96,7 +97,7 @@ class Assembly(ToothStepper):
         return teeth * self.units.scale
 
 
-class GapTooth(Operator):
+class GapTooth(Tiled):
     """The data is ordinary trajectories on a fine, even grid, from which teeth are cut.
 
     A built-in system records them on `sensors` points and `dt` apart. The interior must obey the
@@ -166,33 +167,12 @@ class GapTooth(Operator):
         other._connect()
         return other
 
-    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
-        return self.assemblies[0](state, parameter)
-
-    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
-        return self.assemblies[0].linearize(state, parameter)
-
-    def lift(self, observed: Tensor) -> Tensor:
-        return self.assemblies[0].lift(observed)
-
-    def observe(self, state: Tensor) -> Tensor:
-        return self.assemblies[0].observe(state)
-
-    def members(self) -> Sequence[TimeStepper]:
-        return self.assemblies[1:]
-
     def describe(self) -> dict[str, float]:
         return {"teeth": self.teeth.count, "tooth_points": self.teeth.points}
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
-        if hasattr(self, "assemblies"):  # not registered, so they must follow a move by hand
-            self._connect()
-        return self
-
     def _connect(self) -> None:
         branches = [branch for branch in self.branches if isinstance(branch, Branch)]
-        self.assemblies = [
+        self.networks = [
             Assembly(
                 self.teeth, self.dt, self.settings["moments"], self.units, branches[i : i + 3]
             ).to(self.units.mean.device)

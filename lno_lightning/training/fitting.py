@@ -32,16 +32,24 @@ def fit_model(
     device: str | torch.device = "cpu",
     check: Callable[[Model], None] = lambda _: None,
     needs_local: bool = False,
+    as_recorded: bool = False,
 ) -> Model:
     """Split, fit and refine. `train` fits once, and is told if that is the last time.
 
-    With no `operator`, one is chosen for the data; `needs_local` if the task is on another
-    domain. `check` sees the model before any fit, so that
-    a task that cannot work fails early.
+    With no `operator`, one is chosen for the data; `needs_local` if the task is on another domain.
+    `check` sees the model before any fit, so that a task that cannot work fails early.
+    `as_recorded` takes the data unchanged, and in whole runs.
     """
-    prepared = Prepared(data) if operator and operator.exact else prepare(data, system, seed)
+    prepared = (
+        Prepared(data)
+        if as_recorded or (operator and operator.exact)
+        else prepare(data, system, seed)
+    )
     bounded, notes = with_boundary(prepared.data, system.boundary)
-    splits, notes = split(bounded, seed).to(device), [*data.notes, *prepared.notes, *notes]
+    splits, notes = (
+        split(bounded, seed, blocks=not as_recorded).to(device),
+        [*data.notes, *prepared.notes, *notes],
+    )
     if operator is None:
         symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
         operator, reason = chosen_operator(splits, len(data), symmetry, seed, needs_local)

@@ -155,3 +155,16 @@ def test_running_out_of_memory_names_a_setting(job, monkeypatch, overrides, sett
     monkeypatch.setattr(lno.Model, "learn", learn)
     with pytest.raises(lno.LnoError, match=f"GPU's memory ran out. Lower {setting}"):
         job(*overrides)
+
+
+def test_training_of_format_1_on_a_few_long_runs_goes_on(job, root, tmp_path):
+    folder = root / "tests/fixtures/resume_1"
+    sizes = [f"operator.{x}" for x in ("branch_width=8", "trunk_width=8", "depth=1", "basis=6")]
+    same = ["system=file", f"system.path={folder}/runs.npz", "operator=deeponet", "task=evaluate"]
+    same += [*sizes, "operator.ensemble=0", "operator.closing_fit=false"]
+    for epochs in (10, 15):
+        job(
+            *same, f"trainer.max_epochs={epochs}", f"resume={folder}", folder=tmp_path / str(epochs)
+        )
+        folder = tmp_path / str(epochs)
+        assert torch.load(folder / "resume.ckpt")["epoch"] >= epochs - 1

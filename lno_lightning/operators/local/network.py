@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +13,9 @@ from torch import Tensor, nn
 from lno_lightning.data.boundaries import MIRRORS, RINGS, is_even, seams
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Layout
-from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
-from lno_lightning.operators.base import Fitted, Operator, arguments
+from lno_lightning.operators.base import Fitted, arguments
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.local.pilots import Pilot, best_pilot
@@ -27,6 +26,7 @@ from lno_lightning.operators.local.sliding import Sliding, places_of
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.learning import Directions, Learned, Learner, Learning
+from lno_lightning.operators.tiled import Tiled
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
@@ -46,10 +46,11 @@ class Seen(Fitted):
     radius: Tensor
 
 
-class LocalONet(Operator):
+class LocalONet(Tiled):
     """A setting left at None is chosen from the data. docs/configuration.md explains each."""
 
     local: ClassVar[bool] = True
+    networks: list[Sliding]
     geometry: Tensor  # one row an axis: its kind, length, sensors, nodes, spacing and radius
 
     def __init__(
@@ -149,21 +150,6 @@ class LocalONet(Operator):
         super().restore(state)
         self._connect()
 
-    def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
-        return self.networks[0](state, parameter)
-
-    def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
-        return self.networks[0].linearize(state, parameter)
-
-    def lift(self, observed: Tensor) -> Tensor:
-        return self.networks[0].lift(observed)
-
-    def observe(self, state: Tensor) -> Tensor:
-        return self.networks[0].observe(state)
-
-    def members(self) -> Sequence[TimeStepper]:
-        return self.networks[1:]
-
     def describe(self) -> dict[str, float]:
         first = self.axes[0]
         return {"spacing": first.spacing, "reach": first.radius * first.spacing, **self.choices}
@@ -210,12 +196,6 @@ class LocalONet(Operator):
             taps = torch.arange(-span, span + 1, stride, device=windows.device)
             windows = windows.index_select(index, axis.radius + taps)
         return windows
-
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
-        if hasattr(self, "networks"):  # not registered, so they must follow a move by hand
-            self._connect()
-        return self
 
     def _connect(self) -> None:
         self.axes = [

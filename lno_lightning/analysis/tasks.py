@@ -25,8 +25,11 @@ from lno_lightning.numerics.orbits.starting_orbits import (
 )
 from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.support.errors import ConvergenceError, InputError, require
+from lno_lightning.support.wording import spelled
 
 log = logging.getLogger(__name__)
+
+RUNS_TO_SETTLE, FEWEST_STEPS = 3, 900  # of the search for an orbit, where no task is named
 
 
 @dataclass(eq=False, kw_only=True)
@@ -120,10 +123,18 @@ class Auto(Bifurcation):
             )
         except ConvergenceError as error:
             failure = error
+        # A run that settled on an orbit has gone round it, so its length bounds the period.
+        run = model.fit.get("pairs", self.shooting.max_steps) // model.fit.get("runs", 1)
+        steps = min(self.shooting.max_steps, max(RUNS_TO_SETTLE * run, FEWEST_STEPS))
         try:
+            shooting = replace(self.shooting, max_steps=steps)
             found.orbits = settled_orbits(
-                dynamics, self.parameter, solver=self.solver, settings=self.shooting
+                dynamics, self.parameter, solver=self.solver, settings=shooting
             )
+            if not (found.orbits or dynamics.borrowed or dynamics.discrete):
+                log.info(
+                    spelled("The data settles on no orbit; `periodic_orbits()` looks further.")
+                )
         except KeyboardInterrupt:
             found.stopped = True
         if failure and not (found.orbits or found.stopped):

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ from lno_lightning.support.wording import spelled
 log = logging.getLogger(__name__)
 
 STARTS = 40
+MOST_WORK = 10_000  # starts from runs, times the unknowns: a long ring has states without end
 PATIENCE = 80  # starts from runs that may give nothing new, in a row
 
 
@@ -115,7 +117,7 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
             for z in deflate(problem, starts[:6], roots, admissible):
                 attempt(z)
             barren = 0
-            for start in recurrences(dynamics, problem, value):
+            for start in islice(recurrences(dynamics, problem, value), MOST_WORK // problem.size):
                 barren = 0 if attempt(start, root_near) else barren + 1
                 if barren >= PATIENCE:
                     break

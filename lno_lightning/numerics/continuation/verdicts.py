@@ -199,6 +199,8 @@ def _branch(
             )
     unstable = np.array([point.spectrum.unstable for point in points])
     for row in (row for row, point in enumerate(points) if id(point.z) in events):
+        # There the members' equations are singular, so the rows beside it speak for its band.
+        band[row] = band[max(row - 1, 0) : row + 2].max(0)
         # A critical mode is neutral, whichever sign rounding gave its rate.
         unstable[row] = min(np.delete(unstable[max(row - 1, 0) : row + 2], min(row, 1)), default=0)
     return Branch(

@@ -34,8 +34,9 @@ log = logging.getLogger(__name__)
 
 ORIGINS = ("auto", "simulation", "hopf")
 STARTS = 8
-# A run that has gone this many of its own widths, some 30 turns, has had its chance to settle.
-WANDERING = 100.0
+# A run that has gone this many of its own widths, some 12 turns, has had its chance to settle.
+WANDERING = 40.0
+REPEATS = 0.1  # of its width: how closely a run that has settled repeats its last turn
 ATTEMPTS = 10  # near returns that are tried; a chaotic run has any number
 Guess = tuple[Shooting, Tensor]
 
@@ -84,7 +85,7 @@ def settled_orbits(
     The data's own states are then on them, so a run that wanders for long is given up. One run
     says little about the directions across its orbit, so one whose stability is open counts too.
     """
-    if dynamics.discrete or dynamics.examples is None:
+    if dynamics.discrete or dynamics.examples is None or dynamics.borrowed:
         return []
     value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
     state, tried = dynamics.stepper.lift(dynamics.examples[: 2 * STARTS]), 0
@@ -181,7 +182,10 @@ def _returns(
     spell: int = 500,
     patience: float = math.inf,
 ) -> Iterator[list[Guess]]:
-    """Run a batch of starts for ever longer spells, and offer those that come round again."""
+    """Run a batch of starts for ever longer spells, and offer those that come round again.
+
+    With a finite `patience`, only those that have settled: they do so twice alike.
+    """
     stepper, spent = problem.stepper, 0
     while spent < settings.max_steps and len(state):
         spell = min(2 * spell if spent else spell, settings.max_steps - spent)
@@ -193,8 +197,8 @@ def _returns(
                 history.append(state.reshape(len(state), -1) / problem.unit)
         # Distances from the last state, going back in time.
         gaps = (torch.stack(history[::-1]) - history[-1]).norm(dim=2).T
-        for start, lag in zip(state, map(_return_time, gaps), strict=True):
-            if lag is not None:
+        for start, gap, lag in zip(state, gaps, map(_return_time, gaps), strict=True):
+            if lag is not None and (patience == math.inf or _repeats(gap, lag)):
                 period, count = (
                     lag * stride * stepper.dt,
                     settings.segments_for(lag * stride, problem.size),
@@ -217,6 +221,11 @@ def _distinct(guesses: list[Guess]) -> list[Guess]:
         if not any(abs(period / p - 1) < 0.03 and abs(size - s) < 0.1 * s for p, s in kept):
             kept[period, size] = shooting, x
     return list(kept.values())
+
+
+def _repeats(gaps: Tensor, lag: int) -> bool:
+    last, before = gaps[:lag], gaps[lag : 2 * lag]
+    return len(before) == lag and bool((last - before).abs().max() < REPEATS * last.max() + gaps[1])
 
 
 def _return_time(gaps: Tensor) -> int | None:

@@ -100,7 +100,10 @@ class LocalONet(Tiled):
                 lines = states.movedim(2 + index, -1).transpose(0, 1).flatten(1, -2)
                 axes[index] = coarsened(axis, lines, len(axes))
             elif spacing > 1.001 * axis.spacing:
-                axes[index] = axis.with_nodes(max(round(axis.length / spacing), 8) | 1)
+                count = max(round(axis.length / spacing), 8)
+                axes[index] = axis.with_nodes(
+                    count | 1 if axis.kind in RINGS else count + (axis.kind != "cell")
+                )
         fit = best_pilot(splits, axes, symmetry, seed, self.settings["reach"])
         rows = [
             [KINDS.index(a.kind), a.length, a.sensors, a.nodes, a.spacing, a.radius]
@@ -137,7 +140,7 @@ class LocalONet(Tiled):
         self.branches = nn.ModuleList(
             b for row in zip(*(f.branches for f in fitted), strict=True) for b in row
         )
-        self.error_ratio.fill_(max(learned.error_ratio for learned in fitted))
+        # The members share the window and the grid, and their error, so `error_ratio` stays 1.
         self.choices = {"rank": code.modes.shape[1], **fitted[len(places) // 2].choices}
         seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
         for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():
@@ -172,7 +175,9 @@ class LocalONet(Tiled):
             "`vary=length` needs a periodic domain, or walls of no flux. These walls were learned "
             "at one spacing, so give `length` a few values in turn.",
         )
-        axes = [axis.resized(length) for axis, length in zip(self.axes, lengths, strict=True)]
+        axes = [
+            axis.resized(length, varies) for axis, length in zip(self.axes, lengths, strict=True)
+        ]
         other = copy(self)
         other._buffers, other.varies = dict(self._buffers), varies
         other.geometry = self.geometry.clone()

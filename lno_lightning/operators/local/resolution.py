@@ -47,5 +47,11 @@ def coarsened(axis: Axis, lines: Tensor, dimensions: int) -> Axis:
         losses.append(lost(sizes[place]))
         flat = losses[max(place - 2, 0)] <= WHITE**2 * losses[-1] if place >= 2 else False
         if ((losses[-1] <= floor) | torch.as_tensor(flat, device=lines.device)).all():
-            return axis.with_nodes(sizes[place])
+            return axis.with_nodes(_fitting(axis, sizes[place]))
     return axis
+
+
+def _fitting(axis: Axis, nodes: int) -> int:
+    """Between walls, other lengths are multiples of the spacing, so one of the data's is kinder."""
+    whole = [n for n in range(nodes, 2 * nodes) if (axis.sensors - 1) % (n - 1) == 0]
+    return whole[0] if axis.kind == "wall" and whole else nodes

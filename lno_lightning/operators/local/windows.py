@@ -43,17 +43,21 @@ class Axis:
     def with_nodes(self, nodes: int) -> Self:
         return replace(self, nodes=nodes, spacing=self.length / cells(self.own_kind, nodes))
 
-    def resized(self, length: float) -> Self:
+    def resized(self, length: float, varies: bool = False) -> Self:
         count = length / self.spacing
         if self.kind == "wall":
-            nearest = [self.spacing * max(f(count), self.taps) for f in (math.floor, math.ceil)]
+            least = self.taps * self.spacing
+            require(length >= 0.99999 * least, f"`length` must hold a window: {least:.7g} or more.")
+            nearest = [self.spacing * whole(count) for whole in (math.floor, math.ceil)]
             require(
                 min(abs(length / other - 1) for other in nearest) < 1e-5,
-                "Between walls that do not mirror the field, `length` must be a whole number of "
-                f"cells, and hold a window. The nearest are {nearest[0]:.7g} and {nearest[1]:.7g}.",
+                "Between walls that do not mirror the field, `length` must be a multiple of the "
+                f"spacing that the operator works at, {self.spacing:.7g}. The nearest are "
+                f"{nearest[0]:.7g} and {nearest[1]:.7g}; or refit with another `Operator.spacing`.",
             )
         nodes = max(math.ceil(count - 1e-5 * count), 8) + (self.own_kind in ("node", "wall"))
-        nodes += self.kind in RINGS and not nodes % 2  # a Nyquist wave cannot be shifted
+        between = varies or abs(nodes / count - 1) > 1e-5  # a Nyquist wave has no values there
+        nodes += self.kind in RINGS and between and not nodes % 2
         sensors = max(round(self.sensors * length / self.length), nodes + (self.kind == "closed"))
         return replace(self, length=length, sensors=sensors, nodes=nodes)
 

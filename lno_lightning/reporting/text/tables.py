@@ -178,7 +178,7 @@ def _steady_states(states: Sequence[SteadyState]) -> Table:
     else:
         table = replace(table, title=f"Steady states at {at(labels, states[0].parameter)}")
     if waves:
-        table = table.with_column("speed", [f"{s.speed:.5g}" for s in states])
+        table = table.with_column("speed", [_speed(s) for s in states])
     return table.with_column("trusted", [_yes(s.trusted) for s in states])
 
 
@@ -213,3 +213,10 @@ def _ends(curve: Any) -> str:
 
 def _yes(trusted: bool) -> str:
     return "yes" if trusted else "NO"
+
+
+def _speed(steady: SteadyState) -> str:
+    error = (
+        f" ± {steady.speed_uncertainty:.0e}" if steady.speed and steady.speed_uncertainty else ""
+    )
+    return f"{steady.speed:.5g}{error}"

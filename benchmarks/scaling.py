@@ -58,7 +58,7 @@ def unknowns(size: int) -> dict[str, float]:
 
 
 def plane(points: int) -> dict[str, float]:
-    """Two fields, learned on a small torus: a uniform state and stripes, on `points` squared."""
+    """Two fields, learned on a small torus: a uniform state, on `points` squared."""
     rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.fftfreq(24)
     squares, p = k[:, None] ** 2 + k**2, np.linspace(0.6, 1.0, 8)[:, None, None]
     modes = np.fft.fft2(rng.standard_normal((8, 2, 24, 24))) * np.exp(-squares)
@@ -70,17 +70,19 @@ def plane(points: int) -> dict[str, float]:
         frames.append(np.fft.ifft2(decay * np.fft.fft2(moved)).real)
     axis = np.arange(24.0)
     data = lno.Trajectories.from_arrays(np.stack(frames, 1), axis, 0.1, p.ravel(), y=axis)
-    model, figures = lno.fit(data, lno.LocalONet(reach=3.0, spacing=1.0), delays=0), {}
-    wave = np.sin(2 * np.pi * np.arange(points) / 16)[:, None] * np.ones(points)
-    for name, shape in (("uniform", 1 + 0 * wave), ("stripes", wave)):
-        guess, started = np.stack([0.8 * shape, 0.3 * shape]), time.perf_counter()
-        (steady,) = lno.steady_states(model, 0.8, guess=guess, length=float(points))
-        figures |= {
-            f"{name}_seconds": time.perf_counter() - started,
-            f"{name}_rate": steady.rates[0].real,
-        }
-        print(figures, file=sys.stderr)
-    return figures
+    model = lno.fit(data, lno.LocalONet(reach=3.0, spacing=1.0))
+    started = time.perf_counter()
+    (steady,) = lno.steady_states(model, 0.8, guess=0.7, length=float(points))
+    # At rest v = u/2 and u² = 0.65, and the flat mode leads.
+    rate = (
+        np.log(np.linalg.eigvals(np.eye(2) + 0.1 * np.array([[-1.15, -0.3], [1, -2]]) + 0j)) / 0.1
+    )
+    error = float(np.abs(steady.rates[0] - rate).min())
+    return {
+        "seconds": time.perf_counter() - started,
+        "rate_error": error,
+        "trusted": steady.trusted,
+    }
 
 
 CURVES = {

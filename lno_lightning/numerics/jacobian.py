@@ -1,5 +1,6 @@
 """The derivative of F = u - S(u, p) at one point: dense, banded, or by its actions alone."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -205,6 +206,15 @@ class Jacobian:
                 return found
             count, start = 2 * count, found.vectors
 
+    def _lightened(self) -> "Jacobian | None":
+        """What a point nearby can use of it, without the linearisation, which may be large."""
+        if self.slow is None or self.problem.size <= DISPATCH_BOUND:
+            return None
+        other = copy(self)
+        other.by_parameter = self.by_parameter
+        del other.tangent
+        return other
+
     @cached_property
     def precision(self) -> float:
         """How far the Jacobian action is from linear: rounding, or a finite difference's error."""
@@ -234,7 +244,7 @@ class Jacobian:
                 len(found.values),
                 found.vectors[0],
             )
-        problem.recent = self
+        problem.recent = self if self.dense else self._lightened()
         # Neutral modes have become multipliers of zero, and so come last.
         if count + problem.conserved + MOST_SHIFTS > problem.size:
             count = min(count, problem.size - problem.neutral(self.z))

@@ -33,6 +33,7 @@ from lno_lightning.systems.base import System
 KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
 PARAMETER_WEIGHT = 0.25  # in a window's distance from the data: the members judge gaps in it
 PLANE_WIDTH = 500  # features in two dimensions, where a state has thousands of windows
+SHARED_ERROR = 1.5  # on the members' scatter, which misses what their common window gets wrong
 MOST_JUDGED = 1024  # windows of one state that are compared with the data
 
 
@@ -140,7 +141,7 @@ class LocalONet(Tiled):
         self.branches = nn.ModuleList(
             b for row in zip(*(f.branches for f in fitted), strict=True) for b in row
         )
-        # The members share the window and the grid, and their error, so `error_ratio` stays 1.
+        self.error_ratio.fill_(SHARED_ERROR)
         self.choices = {"rank": code.modes.shape[1], **fitted[len(places) // 2].choices}
         seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
         for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():

@@ -12,7 +12,7 @@ from lno_lightning.numerics.neutral.shifts import Comoving, Shifts
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.support.errors import require
 
-NEARBY = 0.15  # how far from its own point an old Jacobian is still tried
+NEARBY = 0.06  # how far from its own point an old Jacobian is still tried
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class ScaledStepper:
     def _take(self, stepper: TimeStepper) -> None:
         self.plain = stepper
         self.stepper = stepper if self.shifts is None else Comoving(stepper, self.shifts)
+        self.rounding: list[float] = []  # once measured: the error of an exact Jacobian action
         self.recent: Any = None
 
     def pack(self, state: Tensor, parameter: float) -> Tensor:

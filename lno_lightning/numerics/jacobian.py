@@ -31,6 +31,7 @@ from lno_lightning.numerics.spectrum import Spectrum, eigenvalues, eigenvector
 from lno_lightning.support.errors import ConvergenceError
 
 MOST_SHIFTS = 3
+EXACT = 1e-13  # a Jacobian action that is so nearly linear is exact, and so everywhere
 WIDE_BLOCK = 20
 DISPATCH_BOUND = 300  # up to this size, a product with many directions costs little more than one
 
@@ -70,7 +71,13 @@ class Jacobian:
 
         undo, restart = self._preconditioner(rows, column), self.problem.solver.restart
         solution = undo(
-            gmres(lambda x: apply(undo(x)), rhs, tolerance=tolerance, restart=restart).value
+            gmres(
+                lambda x: apply(undo(x)),
+                rhs,
+                tolerance=tolerance,
+                restart=restart,
+                verify=tolerance < 1e-6,
+            ).value
         )
         # Newton counts on the constraint being met exactly, however early GMRES stopped.
         defect = rhs[size:] - rows @ solution[: size + 1]
@@ -218,9 +225,13 @@ class Jacobian:
     @cached_property
     def precision(self) -> float:
         """How far the Jacobian action is from linear: rounding, or a finite difference's error."""
+        if self.problem.rounding:
+            return self.problem.rounding[0]
         rows = gaussian(self.z, 2, len(self.z)) / len(self.z) ** 0.5
         first, second, both = self.push(torch.cat([rows, rows.sum(0, keepdim=True)]))
-        return 10 * float((first + second - both).norm())
+        precision = 10 * float((first + second - both).norm())
+        self.problem.rounding += [precision] if precision < EXACT else []
+        return precision
 
     def spectrum(
         self,

@@ -27,16 +27,16 @@ def half_band(apply: Apply, like: Tensor, points: int) -> int | None:
     fields = len(like) // points
     if points < 4 * PROBES or 3 * fields > MOST_COLOURS:
         return None
-    starts = np.concatenate(
-        [np.arange(PROBES) + first for first in (0, points // 2, points - PROBES)]
-    )
-    impulses = like.new_zeros(len(starts), fields, points)
-    impulses[range(len(starts)), :, starts] = 1 + gaussian(like, fields) ** 2
-    hit, place = np.nonzero(
-        apply(impulses.flatten(1)).unflatten(1, (fields, -1)).any(1).numpy(force=True)
-    )
-    reach = int(np.abs(place - starts[hit]).max(initial=0))
-    return reach if fields * (2 * reach + 1) <= min(MOST_COLOURS, len(like) // 4) else None
+    thorough = np.add.outer([0, points // 2, points - PROBES], np.arange(PROBES)).ravel()
+    for starts in (np.array([points // 2]), thorough):  # one impulse rules out most matrices
+        impulses = like.new_zeros(len(starts), fields, points)
+        impulses[range(len(starts)), :, starts] = 1 + gaussian(like, fields) ** 2
+        touched = apply(impulses.flatten(1)).unflatten(1, (fields, -1)).any(1)
+        hit, place = np.nonzero(touched.numpy(force=True))
+        reach = int(np.abs(place - starts[hit]).max(initial=0))
+        if fields * (2 * reach + 1) > min(MOST_COLOURS, len(like) // 4):
+            return None
+    return reach
 
 
 def banded_matrix(apply: Apply, like: Tensor, points: int, reach: int, tolerance: float) -> Any:

@@ -26,7 +26,7 @@ _MESSAGES = {
 class LinearSolution:
     value: Tensor
     status: Status
-    residual: float  # the norm of the true residual, not the recurrence's estimate
+    residual: float  # the norm of the true residual, if that was verified
     products: int
 
     @property
@@ -46,8 +46,12 @@ def gmres(
     tolerance: float = 1e-10,
     restart: int = 100,
     max_products: int = 1000,
+    verify: bool = True,
 ) -> LinearSolution:
-    """Solve apply(x) = rhs to a relative `tolerance`, holding `restart` + 1 vectors."""
+    """Solve apply(x) = rhs to a relative `tolerance`, holding `restart` + 1 vectors.
+
+    A caller that judges the result anyway, as Newton does, need not `verify` the true residual.
+    """
     require(restart >= 1, f"restart must be at least 1, not {restart}.")
     target = tolerance * float(rhs.norm())
     if guess is None or not rhs.any():
@@ -61,8 +65,10 @@ def gmres(
         if products >= max_products:
             return LinearSolution(value, "budget", size, products)
         length = min(restart, len(rhs), max_products - products)
-        update, used, singular = _cycle(apply, residual, target, length)
+        update, used, singular, estimate = _cycle(apply, residual, target, length)
         trial = value + update
+        if estimate <= target and not (verify or singular):
+            return LinearSolution(trial, "converged", estimate, products + used)
         residual = rhs - apply(trial)
         products += used + 1
         previous, reached = size, float(residual.norm())
@@ -75,8 +81,8 @@ def gmres(
 
 def _cycle(
     apply: Callable[[Tensor], Tensor], residual: Tensor, target: float, length: int
-) -> tuple[Tensor, int, bool]:
-    """One cycle: the update, the products spent, and whether the projection was singular."""
+) -> tuple[Tensor, int, bool, float]:
+    """One cycle: the update, the products spent, whether it was singular, and its own residual."""
     basis = residual.new_empty(length + 1, len(residual))
     triangle, rotated = np.zeros((length, length)), [float(residual.norm())]
     rotations: list[tuple[float, float]] = []
@@ -104,4 +110,4 @@ def _cycle(
         residual.new_tensor(rotated[:used])[:, None],
         upper=True,
     )
-    return weights[:, 0] @ basis[:used], used + singular, singular
+    return weights[:, 0] @ basis[:used], used + singular, singular, abs(rotated[-1])

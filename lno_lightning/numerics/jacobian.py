@@ -43,6 +43,7 @@ class Jacobian:
         self.problem, self.z = problem, z
         self.tangent = problem.stepper.linearize(*problem.unpack(z))
         self.dense = problem.size <= problem.solver.dense_limit
+        self.small = self.dense or problem.size <= DISPATCH_BOUND
         self.slow: tuple[Tensor, Tensor] | None = None  # see `Eigenpairs.subspace`
 
     def push(self, rows: Tensor) -> Tensor:
@@ -85,7 +86,13 @@ class Jacobian:
         return solution
 
     def factored(self, normal: Tensor) -> Solve:
-        """The Newton step on a hyperplane, for any number of residuals. It must be dense."""
+        """The Newton step on a hyperplane, for any number of residuals. It must be small.
+
+        Without a dense matrix, the step is right in the slow modes alone.
+        """
+        if not self.dense:
+            undo = self._preconditioner(normal[None], None)
+            return lambda residual: undo(pad(residual, (0, 1)))
         inverse = torch.linalg.inv_ex(self._bordered(normal[None], None)).inverse[:, :-1]
         return lambda residual: inverse @ residual
 
@@ -159,8 +166,8 @@ class Jacobian:
     def _slow_action(self) -> tuple[Tensor, Tensor] | None:
         """Slow modes, and the derivative along them and then by the parameter."""
         problem = self.problem
-        if problem.size > DISPATCH_BOUND:
-            old = problem.nearby(self.z)
+        if self.slow or not self.small:
+            old = self if self.slow else problem.nearby(self.z)
             if old is None or old.slow is None:
                 return None
             return old.slow[0], torch.cat([old.slow[1], old.by_parameter[None]])
@@ -193,10 +200,7 @@ class Jacobian:
             if waves := circulant_eigenpairs(self.apply, self.z[:-1], grid, count, tolerance):
                 return waves
         start = gaussian(self.z, 1, problem.size) if hint is None else hint
-        tolerance, block = (
-            max(tolerance, slack),
-            WIDE_BLOCK if problem.size <= DISPATCH_BOUND else 4,
-        )
+        tolerance, block = max(tolerance, slack), WIDE_BLOCK if self.small else 4
         while True:
             if self.banded is None:
                 found = arnoldi(self.apply, start, count, tolerance=tolerance, block=block)
@@ -215,7 +219,7 @@ class Jacobian:
 
     def _lightened(self) -> "Jacobian | None":
         """What a point nearby can use of it, without the linearisation, which may be large."""
-        if self.slow is None or self.problem.size <= DISPATCH_BOUND:
+        if self.slow is None:
             return None
         other = copy(self)
         other.by_parameter = self.by_parameter
@@ -255,7 +259,7 @@ class Jacobian:
                 len(found.values),
                 found.vectors[0],
             )
-        problem.recent = self if self.dense else self._lightened()
+        problem.recent = self if self.small else self._lightened()
         # Neutral modes have become multipliers of zero, and so come last.
         if count + problem.conserved + MOST_SHIFTS > problem.size:
             count = min(count, problem.size - problem.neutral(self.z))

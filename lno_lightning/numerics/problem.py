@@ -32,7 +32,7 @@ class Problem(ScaledStepper):
         It is also done once the residual has shrunk by the factor `gain`.
         """
         tolerance = self.tolerance if tolerance is None else tolerance
-        if not patient and (old := self.nearby(guess)) and old.dense:
+        if not patient and (old := self.nearby(guess)) and old.small:
             # A secant method needs more residuals, and no Jacobian, which costs many.
             solve = Broyden(old.factored(normal))
             root = newton(

@@ -134,14 +134,18 @@ def closest(first: Point, second: Point, z: Tensor) -> tuple[float, float]:
     return fraction, float(offset.norm())
 
 
-def distance_to_curve(
-    points: list[Point], z: Tensor, aligned: Callable[[Tensor, Tensor], Tensor] = lambda z, _: z
-) -> float:
-    """The distance from `z` to the curve, measured on the segments at its nearest point."""
+def on_curve(
+    points: list[Point], z: Tensor, near: float, aligned: Callable[[Tensor, Tensor], Tensor]
+) -> bool:
+    """Whether `z` is so `near` to the curve, on the segments at its nearest point."""
     rows = torch.stack([point.z for point in points])
     copies = aligned(z, rows).expand_as(rows)
     distances = (rows - copies).norm(dim=1)
     z = copies[nearest := int(distances.argmin())]
     segments = range(max(nearest - 1, 0), min(nearest + 1, len(points) - 1))
-    along = [closest(points[i], points[i + 1], z)[1] for i in segments]
-    return min([float(distances[nearest]), *along])
+    gap = float(distances[nearest])
+    return gap <= near or any(
+        gap <= near + float((rows[i + 1] - rows[i]).norm())
+        and closest(points[i], points[i + 1], z)[1] <= near
+        for i in segments
+    )

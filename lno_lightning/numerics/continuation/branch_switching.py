@@ -12,9 +12,9 @@ from lno_lightning.numerics.continuation.arclength import (
     Point,
     between,
     closest,
-    distance_to_curve,
     examine,
     follow,
+    on_curve,
 )
 from lno_lightning.numerics.continuation.branch_points import BranchPoint, find_branch_point
 from lno_lightning.numerics.continuation.special_points import Crossing, crossings
@@ -300,7 +300,7 @@ class BranchGraph:
 
     def _on_curve(self, z: Tensor, curves: list[Curve]) -> bool:
         aligned, near = self.problem.aligned, SAME * self.size(z)
-        return any(c.points and distance_to_curve(c.points, z, aligned) <= near for c in curves)
+        return any(c.points and on_curve(c.points, z, near, aligned) for c in curves)
 
 
 def _dips(*points: Point) -> bool:

@@ -4,17 +4,20 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 from torch import Tensor
 
 from lno_lightning.numerics.continuation.arclength import Extended, Point, between
+from lno_lightning.numerics.solvers.newton import Root
 from lno_lightning.numerics.trust.ensemble import REACH, scatter
 from lno_lightning.support.errors import ConvergenceError
 
 Test = Callable[[Point], float]
 ACCURACY = 1e-9  # of a zero, as a share of the step that brackets it
+FLOOR = 1e-7  # of a test's change over that step: below it, a trial that gains nothing is the last
 NOISE = 1e-5  # of arclength: a secant this short may be all rounding, and is the last
 
 
@@ -26,30 +29,50 @@ class Zero:
     multiplier: complex = 1.0  # the one on the unit circle, for a zero of `unit_crossings`
 
 
-def locate(problem: Extended, first: Point, second: Point, test: Test) -> Zero | None:
-    """The zero between two neighbours. A jump or a pole also changes the sign, and gives None."""
-    chord, tried = second.z - first.z, {0.0: first, 1.0: second}
-    length, values = float(chord.norm()), {0.0: test(first), 1.0: test(second)}
-    if not values[0.0] * values[1.0] <= 0 or values[0.0] == values[1.0]:
-        return None
+def close_in(
+    correct: Callable[[Tensor, Tensor], Root],
+    examine: Callable[[Tensor, Tensor], Point],
+    first: Point,
+    second: Point,
+    test: Test,
+) -> tuple[dict[float, Point], dict[float, float]]:
+    """Brent's method between two neighbours: each trial's point and value, by its fraction.
+
+    Near a branch point the corrector is singular and may fail; the trials so far then stand.
+    """
+    chord = (second.z - first.z) / (second.z - first.z).norm()
+    tried, values = {0.0: first, 1.0: second}, {0.0: test(first), 1.0: test(second)}
     span = abs(values[1.0] - values[0.0])
 
     def value(fraction: float) -> float:
-        if fraction not in tried:
-            # Late trials lie close together, and the last one's correction serves the next.
-            near = min(tried, key=lambda other: abs(other - fraction))
-            offset = tried[near].z - between(first, second, near)
-            root = problem.correct(between(first, second, fraction) + offset, chord / length)
-            if not root.converged:
-                raise ConvergenceError(root.message)
-            point = problem.examine(root.value, chord / length, first.spectrum.hint)
-            if not math.isfinite(found := test(point)):
-                raise ConvergenceError("The test function is not finite.")
-            tried[fraction], values[fraction] = point, found
-        return values[fraction]
+        if fraction in tried:
+            return values[fraction]
+        # Late trials lie close together, and the last one's correction serves the next.
+        near = min(tried, key=lambda other: abs(other - fraction))
+        offset = tried[near].z - between(first, second, near)
+        root = correct(between(first, second, fraction) + offset, chord)
+        if not root.converged:
+            raise ConvergenceError(root.message)
+        if not math.isfinite(found := test(point := examine(root.value, chord))):
+            raise ConvergenceError("The test function is not finite.")
+        least = min(map(abs, values.values()))
+        tried[fraction], values[fraction] = point, found
+        in_noise = least <= abs(found) <= FLOOR * span
+        return 0.0 if in_noise or abs(found) <= ACCURACY * span / 10 else found
 
-    with suppress(ConvergenceError):  # the best trial then stands
-        brentq(value, 0.0, 1.0, xtol=ACCURACY, maxiter=20, disp=False)
+    with suppress(ConvergenceError):
+        brentq(value, 0.0, 1.0, xtol=ACCURACY, maxiter=30, disp=False)
+    return tried, values
+
+
+def locate(problem: Extended, first: Point, second: Point, test: Test) -> Zero | None:
+    """The zero between two neighbours. A jump or a pole also changes the sign, and gives None."""
+    before, after = test(first), test(second)
+    if not before * after <= 0 or before == after:
+        return None
+    span, length = abs(after - before), float((second.z - first.z).norm())
+    examine = partial(problem.examine, hint=first.spectrum.hint)
+    tried, values = close_in(problem.correct, examine, first, second, test)
     best = min(values, key=lambda fraction: abs(values[fraction]))
     if abs(values[best]) > 1e-3 * span or (best in (0.0, 1.0) and abs(values[best]) > 1e-9 * span):
         return None

@@ -1,16 +1,15 @@
 """Solving for the places where a multiplier crosses the unit circle."""
 
 import cmath
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import brentq
+from torch import Tensor
 
-from lno_lightning.numerics.continuation.arclength import Point, between
+from lno_lightning.numerics.continuation.arclength import Point
+from lno_lightning.numerics.continuation.location import close_in
 from lno_lightning.numerics.problem import Jacobian, Problem
-from lno_lightning.support.errors import ConvergenceError
 
 Kind = Literal["fold", "branch_point", "hopf", "period_doubling"]
 
@@ -99,24 +98,13 @@ def _growth(point: Point, place: int) -> float:
 
 
 def _locate(problem: Problem, first: Point, second: Point, place: int) -> Point:
-    chord = (second.z - first.z) / (second.z - first.z).norm()
-    tried = {0.0: first, 1.0: second}
+    def examine(z: Tensor, chord: Tensor) -> Point:
+        return Point(z, chord, Jacobian(problem, z).spectrum(first.spectrum.hint, mode=True))
 
-    def growth(fraction: float) -> float:
-        if fraction not in tried:
-            # Late trials lie close together, and the last one's correction serves the next.
-            near = min(tried, key=lambda other: abs(other - fraction))
-            offset = tried[near].z - between(first, second, near)
-            root = problem.correct(between(first, second, fraction) + offset, chord)
-            if not root.converged:
-                raise ConvergenceError(root.message)
-            spectrum = Jacobian(problem, root.value).spectrum(first.spectrum.hint, mode=True)
-            tried[fraction] = Point(root.value, chord, spectrum)
-        value = _growth(tried[fraction], place)
+    def growth(point: Point) -> float:
+        value = _growth(point, place)
         return value if abs(value) > 1e-13 else 0.0
 
-    # Near a branch point the corrector is singular and may fail; the best trial then stands.
-    with suppress(ConvergenceError):
-        brentq(growth, 0.0, 1.0, xtol=1e-9, maxiter=30, disp=False)
+    tried, _ = close_in(problem.correct, examine, first, second, growth)
     best = min(tried.values(), key=lambda point: abs(_growth(point, place)))
-    return Point(best.z, chord, best.spectrum)
+    return Point(best.z, (second.z - first.z) / (second.z - first.z).norm(), best.spectrum)

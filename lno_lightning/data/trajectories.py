@@ -257,7 +257,7 @@ class Trajectories:
         times = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
         layout, parameters = self.layout, []
         names = list(map(with_unit, layout.parameter_names, layout.parameter_units or repeat("")))
-        for index, name in enumerate(names or ["parameter"]):
+        for index, name in enumerate(names or ["parameter"] * any(self.parameter_range)):
             low, high = self._range(index)
             parameters.append(
                 f"{name} " + (f"= {low:g}" if low == high else f"in [{low:g}, {high:g}]")
@@ -266,7 +266,7 @@ class Trajectories:
         return (
             f"{len(self)} trajectories, {times} times, {layout.describe()}, "
             f"{step} {layout.time_unit}".rstrip()
-            + f", {', '.join(parameters)}{'' if self.drift is None else ', drifting'}"
+            + f", {', '.join(parameters) or 'no parameter'}{'' if self.drift is None else ', drifting'}"
         )
 
 

@@ -34,7 +34,7 @@ def with_conserved(coverage: Coverage, pairs: Pairs, local: bool) -> Coverage:
     # Where runs differ, the usual value is a round one near their middle.
     digits = 10 ** (levels[2] - levels[0] + 1e-300).log10().floor()
     rounded = ((levels[1] / digits).round() * digits).clamp(levels[0], levels[2]) + 0.0
-    only = values.mean(0) * (values.mean(0).abs() > levels[2] - levels[0])  # else it is 0
+    only = values.mean(0).where(values.mean(0).abs() > levels[2] - levels[0], 0.0)
     levels = torch.where(varies, torch.stack([levels[0], rounded, levels[2]]), only)
     return _keeping(replace(coverage, conserved=weights, levels=levels), varies | local)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.neutral.conservation import Conserving, quantities
 from lno_lightning.numerics.neutral.detection import conserved_by, ring_of
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
@@ -121,6 +122,9 @@ class Family:
             example_parameter=line.example_parameter[:, 0],
             excess=lambda state, value: line.excess(state, [value]),
             labels=replace(
-                line.common.labels, parameter=parameter.name, parameter_scale=parameter.scale
+                line.common.labels,
+                parameter=parameter.name,
+                parameter_scale=parameter.scale,
+                has_parameter=parameter.name != Labels.parameter or any(parameter.bounds),
             ),
         )

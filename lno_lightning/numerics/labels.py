@@ -28,6 +28,7 @@ class Labels:
     boundary: str | None = None  # periodic or walls, where that is known
     nodes: NDArray[np.float64] | None = None  # (nodes, dimensions) of a mesh; `grid` numbers them
     mask: NDArray[np.bool_] | None = None  # over `grid`; results are NaN where it is false
+    has_parameter: bool = True  # false where the data gave none, and 0 stands in for it
 
     def shown(self, states: Tensor) -> Tensor:
         """States, with any batch axes, as results hold them."""

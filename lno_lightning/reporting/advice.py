@@ -81,9 +81,10 @@ def described(advice: Sequence[Advice]) -> Iterator[str]:
         fields = zip(space.names[:4], space.fields(item.state).swapaxes(0, 1), strict=False)
         form = "{}" if len(doubt.names) == 1 else "({})"
         settings = [form.format(", ".join(f"{x:.6g}" for x in row)) for row in item.settings]
+        where = at(doubt.labels, listed(settings), form.format(", ".join(doubt.names)))
         yield (
-            f"For {doubt.name}, runs {start} to {start + len(item.state) - 1}: at "
-            f"{at(doubt.labels, listed(settings), form.format(', '.join(doubt.names)))}, starting "
+            f"For {doubt.name}, runs {start} to {start + len(item.state) - 1}: "
+            f"{f'at {where}, ' * doubt.labels.has_parameter}starting "
             f"from {listed([f'{name} = {span(values, 3)}' for name, values in fields])}."
         )
         start += len(item.state)

@@ -83,4 +83,5 @@ def _bar(description: str, total: int | None, asked: bool) -> Iterator[Callable[
     with Progress(*columns, console=console, transient=not asked, refresh_per_second=4) as bar:
         task = bar.add_task(description, total=total)
         yield lambda done: bar.update(task, completed=done)
-        bar.update(task, total=bar.tasks[0].completed)
+        done = max(bar.tasks[0].completed, 1)  # a search may end within its first unit
+        bar.update(task, completed=done, total=done)

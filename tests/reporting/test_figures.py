@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
+from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.reporting.figures import draw, png
 
 
@@ -84,3 +85,11 @@ def test_a_map_labels_its_regions_and_points(made):
     assert band.contains_point((0.25 + 0.006, 0.75)) and not band.contains_point(
         (0.25 + 0.012, 0.75)
     )
+
+
+def test_variables_are_drawn_within_the_range_of_the_data(made):
+    steady = made.solutions("variables")[0]
+    sample = DataSample(np.zeros(2), np.stack([steady.state - 3, steady.state + 5]))
+    axes = figure("profiles", steady_states=[replace(steady, data=sample)]).axes[0]
+    low, high = axes.get_xlim() - steady.state.ravel()[0]
+    assert -4 < low <= -3 and 5 <= high < 6

@@ -132,3 +132,14 @@ def test_the_advised_runs_surround_the_doubt_and_are_possible(made):
     assert np.nanmin(advice.state[:, 0]) > 0  # as in all the data
     sizes = advice.state[:, 0, 0, 0]
     assert sizes.min() < 0.9 and sizes.max() > 1.1 and abs(np.median(sizes) - 1) < 0.1
+
+
+@pytest.mark.parametrize(("value", "start"), [(0.0, "There is 1"), (2.0, "At parameter = 2 there")])
+def test_a_system_with_no_parameter_is_given_none(value, start, capsys):
+    system = lno.from_function(
+        lambda u, p: u / 2 + 1, 0.1, guess=[1.0], parameter_range=(value, value), exact=True
+    )
+    findings = lno.Findings(steady_states=lno.steady_states(system))
+    (sentence,) = answer(findings)
+    assert sentence.text.startswith(start)
+    assert ("parameter" in printed(findings, capsys)) == bool(value)

@@ -12,7 +12,7 @@ from lno_lightning.reporting.figures import diagrams, errors, spectra, states
 from lno_lightning.reporting.figures.style import STYLE
 from lno_lightning.reporting.scenes.diagram import diagram_scene
 from lno_lightning.reporting.scenes.plane import plane_scene
-from lno_lightning.reporting.text.tables import at
+from lno_lightning.reporting.text.tables import titled
 
 
 def draw(findings: Findings, only: Collection[str] | None = None) -> dict[str, Figure]:
@@ -36,7 +36,7 @@ def _makers(findings: Findings, reference: Findings) -> Iterator[tuple[str, Any]
         if any(steady.speed for steady in found) and len(found[0].labels.grid) == 1:
             yield "waves", partial(states.waves_figure, found)
     for index, orbit in enumerate(findings.orbits):
-        title = f"{at(orbit.labels, orbit.parameter)}, period {orbit.period:.6g}"
+        title = titled(orbit.labels, orbit.parameter, f"period {orbit.period:.6g}")
         title += "" if orbit.trusted else " (not trusted)"
         yield (
             f"orbit_{index}",
@@ -45,7 +45,7 @@ def _makers(findings: Findings, reference: Findings) -> Iterator[tuple[str, Any]
     if findings.orbits:
         yield "floquet", partial(spectra.floquet_figure, findings.orbits)
     if (run := findings.simulation) and len(run.t) > 1:
-        title = f"{at(run.labels, run.parameter)}, {run.stepper_calls} calls"
+        title = titled(run.labels, run.parameter, f"{run.stepper_calls} calls")
         yield "simulation", partial(states.motion_figure, run.t, run.state, run.labels, title)
         if reference.simulation:
             yield "simulation_errors", partial(errors.run_figure, run, reference.simulation)

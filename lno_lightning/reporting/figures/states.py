@@ -49,10 +49,12 @@ def profiles_figure(states: Sequence[SteadyState], reference: Sequence[SteadySta
         figure, shown = _small_panels(space, states, reference)
     else:
         figure, shown = _curves(space, states, reference, names), len(states)
-    parts = [at(labels, states[0].parameter)] * (not mixed)
+    parts = [at(labels, states[0].parameter)] * (labels.has_parameter and not mixed)
     if labels.boundary == "periodic" and len(labels.grid) == 1:
         unit = "".join(labels.axis_units)
         parts.append(f"on a ring of length {ring_length(space):.5g} {unit}".rstrip())
+    if space.dimensions == 0 and states[0].data:
+        parts.append("the data's range is shaded")
     parts += [f"the first {shown} of {len(states)} states"] * (shown < len(states))
     if figure.legends:
         figure.supxlabel(literal(", ".join(parts)), fontsize=10)
@@ -132,7 +134,11 @@ def _variables(
     """One row a state, and one panel a variable, since each has its own units."""
     count, rows = min(space.count, MOST_SERIES * 2), np.arange(len(states))
     figure, axes = panels(count, 4, size=(3.0, 1.3 + 0.25 * len(states)))
+    data = states[0].data
     for field, panel in enumerate(axes):
+        reach = [] if data is None else space.fields(data.state)[:, field].ravel()
+        if len(reach):
+            panel.axvspan(min(reach), max(reach), color=GREY, alpha=0.2, linewidth=0)
         for other in reference:
             panel.axvline(other.state.ravel()[field], color=REFERENCE, linewidth=5, alpha=0.55)
         for row, steady in enumerate(states):
@@ -142,7 +148,7 @@ def _variables(
             value = steady.state.ravel()[field]
             panel.errorbar(value, row, xerr=error, fmt="o", color=colour, mfc=face, capsize=3)
         panel.set_yticks(rows, [literal(name) * (field % 4 == 0) for name in names])
-        values = np.array([steady.state.ravel()[field] for steady in states])
+        values = np.r_[[steady.state.ravel()[field] for steady in states], reach]
         least = (
             0.1
             * max(np.abs(steady.state).max() for steady in states)

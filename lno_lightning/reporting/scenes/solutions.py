@@ -10,7 +10,7 @@ from lno_lightning.numerics.trust.ensemble import OUTSIDE
 from lno_lightning.reporting.scenes.scene import Stop
 from lno_lightning.reporting.scenes.space import Array, Space
 from lno_lightning.reporting.text.numbers import stability, with_error
-from lno_lightning.reporting.text.tables import at
+from lno_lightning.reporting.text.tables import located
 
 
 def solution_stops(findings: Findings) -> list[tuple[Labels, list[Stop]]]:
@@ -26,16 +26,16 @@ def solution_stops(findings: Findings) -> list[tuple[Labels, list[Stop]]]:
         add(orbit.labels, orbit_stop(orbit, name=f"orbit {index}"))
     if (run := findings.simulation) and len(run.t) > 1:
         doubt = None if run.inside_data.all() else f"for a time {OUTSIDE}"
-        caption = f"run at {at(run.labels, run.parameter)}"
+        caption = f"run{located(run.labels, run.parameter)}"
         add(run.labels, Stop(caption, doubt, run.state, t=run.t, name="run", judged=bool(doubt)))
     return list(groups.values())
 
 
 def _steady_stop(index: int, steady: SteadyState) -> Stop:
     wave = f", wave of speed {steady.speed:.4g}" if steady.speed else ""
-    where = at(steady.labels, steady.parameter)
+    where = located(steady.labels, steady.parameter)
     return Stop(
-        f"state {index} at {where}: {stability(steady.unstable)}{wave}",
+        f"state {index}{where}: {stability(steady.unstable)}{wave}",
         steady.doubt,
         steady.state,
         band=steady.band,
@@ -52,7 +52,7 @@ def orbit_stop(
 ) -> Stop:
     period = with_error(orbit.period, orbit.period_uncertainty)
     return Stop(
-        f"orbit of period {period} at {at(orbit.labels, orbit.parameter)}: "
+        f"orbit of period {period}{located(orbit.labels, orbit.parameter)}: "
         + (kind or stability(orbit.unstable)),
         orbit.doubt,
         orbit.state,

@@ -12,6 +12,7 @@ from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
 from lno_lightning.numerics.continuation.diagram import Diagram, SpecialPoint
 from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.orbits.branches import OrbitPoint
+from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
 from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.reading import (
     criticality,
@@ -30,7 +31,7 @@ from lno_lightning.reporting.text.numbers import (
     stability,
     with_error,
 )
-from lno_lightning.reporting.text.tables import at
+from lno_lightning.reporting.text.tables import at, located
 
 MOST_NAMED = 3  # points that no stable state passes through get a sentence each, up to this many
 
@@ -82,14 +83,11 @@ def answer(findings: Findings) -> Iterator[Sentence]:
                 yield _steady_states(alike, more=len(alike) < len(states) and not trusted)
     for orbit in findings.orbits:
         period = _time(with_error(orbit.period, orbit.period_uncertainty), orbit.labels)
-        yield Sentence(
-            f"At {at(orbit.labels, orbit.parameter)} there {'is' if orbit.trusted else 'may be'} "
-            f"an oscillation of period {period} ({stability(orbit.unstable)}).",
-            orbit.trusted,
-        )
+        what = f"an oscillation of period {period} ({stability(orbit.unstable)})"
+        yield _there(orbit, f"{'is' if orbit.trusted else 'may be'} {what}")
     if run := findings.simulation:
         yield Sentence(
-            f"The run at {at(run.labels, run.parameter)} reached t = "
+            f"The run{located(run.labels, run.parameter)} reached t = "
             f"{_time(f'{run.t[-1]:g}', run.labels)}, with values of {span(run.state[-1], 4)}."
         )
 
@@ -221,8 +219,12 @@ def _steady_states(states: Sequence[SteadyState], more: bool) -> Sentence:
             parts.append(f"{counted(len(alike), 'more ' * more + noun)} ({detail})")
     single = (len(states) == 1 or parts[0].startswith("1 ")) and trusted
     verb = "is" if single else "are" if trusted else "may be"
-    where = at(states[0].labels, states[0].parameter)
-    return Sentence(capital(f"at {where} there {verb} {listed(parts)}."), trusted)
+    return _there(states[0], f"{verb} {listed(parts)}")
+
+
+def _there(found: SteadyState | PeriodicOrbit, what: str) -> Sentence:
+    text = f"{located(found.labels, found.parameter)} there {what}."
+    return Sentence(capital(text.lstrip()), found.trusted)
 
 
 def _time(text: str, labels: Labels) -> str:

@@ -49,6 +49,8 @@ class Doubt:
 
     @property
     def name(self) -> str:
+        if not self.labels.has_parameter:
+            return self.subject
         pairs = zip(self.names, self.parameter.T, strict=True)
         return f"{self.subject} at {listed([at(self.labels, span(x, 4), n) for n, x in pairs])}"
 

@@ -176,7 +176,7 @@ def _steady_states(states: Sequence[SteadyState]) -> Table:
     if len({steady.parameter for steady in states}) > 1:
         table = table.with_column(parameter_title(labels), [f"{s.parameter:g}" for s in states])
     else:
-        table = replace(table, title=f"Steady states at {at(labels, states[0].parameter)}")
+        table = replace(table, title=f"Steady states{located(labels, states[0].parameter)}")
     if waves:
         table = table.with_column("speed", [_speed(s) for s in states])
     return table.with_column("trusted", [_yes(s.trusted) for s in states])
@@ -187,6 +187,16 @@ def at(labels: Labels, value: float | str, name: str | None = None) -> str:
     name = labels.parameter if name is None else name
     text = value if isinstance(value, str) else f"{value:.6g}"
     return f"{name} = {text} {labels.parameter_units.get(name, '')}".rstrip()
+
+
+def located(labels: Labels, value: float) -> str:
+    """Such as " at heat = 3.5 W", or nothing for data that has no parameter."""
+    return f" at {at(labels, value)}" * labels.has_parameter
+
+
+def titled(labels: Labels, value: float, *parts: str) -> str:
+    """A title: the parameter's value, if there is one, and then the parts."""
+    return ", ".join([at(labels, value)] * labels.has_parameter + list(parts))
 
 
 def _cell(value: Any) -> str:

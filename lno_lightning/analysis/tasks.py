@@ -18,6 +18,7 @@ from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.orbits.branches import follow_orbits
 from lno_lightning.numerics.orbits.floquet import OrbitSearch
 from lno_lightning.numerics.orbits.starting_orbits import (
+    FEWEST_STEPS,
     check_flow,
     check_origin,
     find_orbits,
@@ -25,11 +26,10 @@ from lno_lightning.numerics.orbits.starting_orbits import (
 )
 from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.support.errors import ConvergenceError, InputError, require
-from lno_lightning.support.wording import spelled
 
 log = logging.getLogger(__name__)
 
-RUNS_TO_SETTLE, FEWEST_STEPS = 3, 900  # of the search for an orbit, where no task is named
+RUNS_TO_SETTLE = 3  # of the search for an orbit, where no task is named
 
 
 @dataclass(eq=False, kw_only=True)
@@ -131,10 +131,6 @@ class Auto(Bifurcation):
             found.orbits = settled_orbits(
                 dynamics, self.parameter, solver=self.solver, settings=shooting
             )
-            if not (found.orbits or dynamics.borrowed or dynamics.discrete):
-                log.info(
-                    spelled("The data settles on no orbit; `periodic_orbits()` looks further.")
-                )
         except KeyboardInterrupt:
             found.stopped = True
         if failure and not (found.orbits or found.stopped):

@@ -266,7 +266,8 @@ class Trajectories:
         return (
             f"{len(self)} trajectories, {times} times, {layout.describe()}, "
             f"{step} {layout.time_unit}".rstrip()
-            + f", {', '.join(parameters) or 'no parameter'}{'' if self.drift is None else ', drifting'}"
+            + f", {', '.join(parameters) or 'no parameter'}"
+            + ("" if self.drift is None else ", drifting")
         )
 
 

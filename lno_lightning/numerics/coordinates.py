@@ -1,6 +1,7 @@
 """The scaled coordinates in which every solver sees a time-stepper, and the solvers' settings."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -24,9 +25,10 @@ class Solver:
     restart: int = 150  # Krylov vectors that GMRES holds
     multipliers: int = 6  # how many to report; more are found while all are unstable
     dense_limit: int = 256  # up to this size, one batched product replaces a Krylov iteration
+    max_work: float = 1.5e7  # of each stage of a search with no guess: Jacobian actions × unknowns
 
     def __post_init__(self) -> None:
-        least = {"tolerance": 0, "max_iterations": 1, "restart": 1, "multipliers": 3}
+        least = {"tolerance": 0, "max_iterations": 1, "restart": 1, "multipliers": 3, "max_work": 1}
         for name, bound in least.items():
             require(getattr(self, name) >= bound, f"`Solver.{name}` must be at least {bound}.")
 
@@ -51,6 +53,7 @@ class ScaledStepper:
         self.solver, self.shifts, self.conserved = solver or Solver(), shifts, conserved
         self.slow_modes: list[Tensor] = []  # the latest, once there are any
         self.band: list[int | None] = []  # once measured: how far the Jacobian reaches
+        self.on_action: Callable[[], None] = lambda: None  # may raise, to end a long solve
         self._take(stepper)
         self.shape, self.size = scale.shape, scale.numel()
         self.unit = scale.to(torch.float64).flatten() * math.sqrt(self.size)

@@ -48,6 +48,7 @@ class Jacobian:
 
     def push(self, rows: Tensor) -> Tensor:
         """The stepper's derivative along each row, a change of z."""
+        self.problem.on_action()
         return self.tangent(*self.problem.unpack(rows)).reshape(len(rows), -1) / self.problem.unit
 
     @cached_property

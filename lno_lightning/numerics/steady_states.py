@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lno_lightning.numerics.allowance import Allowance
 from lno_lightning.numerics.deflation import deflate, is_new, root_from, root_near
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.export import Exported, Results
@@ -110,17 +111,21 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
                 attempt(image)
         return new
 
+    allowance = Allowance(dynamics, problem)
     try:
         with progress("Searching for states") as advance:
-            for start in starts:
-                attempt(start)
-            for z in deflate(problem, starts[:6], roots, admissible):
-                attempt(z)
-            barren = 0
-            for start in islice(recurrences(dynamics, problem, value), MOST_WORK // problem.size):
-                barren = 0 if attempt(start, root_near) else barren + 1
-                if barren >= PATIENCE:
-                    break
+            with allowance:
+                for start in starts:
+                    attempt(start)
+            with allowance:
+                for z in deflate(problem, starts[:6], roots, admissible):
+                    attempt(z)
+            with allowance:
+                barren, most = 0, MOST_WORK // problem.size
+                for start in islice(recurrences(dynamics, problem, value), most):
+                    barren = 0 if attempt(start, root_near) else barren + 1
+                    if barren >= PATIENCE:
+                        break
     except OutOfTimeError:
         log.warning(spelled("The search stopped at `time_limit`; there may be more states."))
     if beyond and dynamics.sought is not None:
@@ -129,20 +134,29 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
         )
     roots = [_centred(problem, z) for z in roots if ensemble.worth_reporting(z)]
     if not roots:
-        low, high = dynamics.bounds
-        name, advice = dynamics.labels.parameter, "`bifurcation_diagram()` shows where they exist"
-        if low == high != value:
-            advice = (
-                f"the data has only {name} = {low:g}, which `System.parameter` sets if it has none"
-            )
-        elif not low <= value <= high:
-            advice = f"it is outside the range [{low:g}, {high:g}], and {advice}"
-        raise ConvergenceError(
-            f"No steady state was found at {name} = {value:g}: Newton failed or left the data from "
-            f"all {len(starts)} starts. There may be none there, or too little data; {advice}. "
-            "Change `parameter`, or give `guess`."
-        )
+        raise ConvergenceError(_none_found(dynamics, value, allowance.ran_out))
+    if allowance.ran_out:
+        log.warning(spelled("The search stopped at `Solver.max_work`; there may be more states."))
     return roots
+
+
+def _none_found(dynamics: DynamicalSystem, value: float, ran_out: bool) -> str:
+    (low, high), name = dynamics.bounds, dynamics.labels.parameter
+    where = f" at {name} = {value:g}" * (dynamics.labels.has_parameter or bool(value))
+    if low == high == value:
+        advice = "Runs that start near one, or that come to rest, would help."
+    elif low == high:
+        advice = (
+            f"The data has only {name} = {low:g}, which `System.parameter` sets if it has none."
+        )
+    else:
+        advice = f"It is outside the range [{low:g}, {high:g}]. " * (not low <= value <= high)
+        advice += "`bifurcation_diagram()` shows where they exist, and `parameter` picks a value."
+    return (
+        f"No steady state was found{where}: Newton failed or left the data from every start"
+        f"{' that `Solver.max_work` allowed' * ran_out}. There may be none, or too little data. "
+        f"{advice} If you know of one, give it as `guess`."
+    )
 
 
 def _centred(problem: Problem, z: Tensor) -> Tensor:

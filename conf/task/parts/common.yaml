@@ -15,3 +15,4 @@ solver:
   restart: 150
   multipliers: 6
   dense_limit: 256
+  max_work: 1.5e7

@@ -38,6 +38,12 @@ STARTS = 8
 WANDERING = 40.0
 REPEATS = 0.1  # of its width: how closely a run that has settled repeats its last turn
 ATTEMPTS = 10  # near returns that are tried; a chaotic run has any number
+FEWEST_STEPS = 900  # in which a run may settle
+SETTLING_WORK = 1_000_000  # of a search that nobody asked for: starts × steps × unknowns
+TOO_LARGE = (
+    "No orbit was sought, as that is slow with %d unknowns. `periodic_orbits()` seeks one, and "
+    "`RandONet()` does so quickly where the data has few modes."
+)
 Guess = tuple[Shooting, Tensor]
 
 
@@ -88,8 +94,14 @@ def settled_orbits(
     if dynamics.discrete or dynamics.examples is None or dynamics.borrowed:
         return []
     value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
-    state, tried = dynamics.stepper.lift(dynamics.examples[: 2 * STARTS]), 0
-    returns = _returns(problem, state, value, settings or OrbitSearch(), 128, WANDERING)
+    settings, affordable = settings or OrbitSearch(), SETTLING_WORK // problem.size
+    if affordable < min(settings.max_steps, FEWEST_STEPS):
+        log.warning(spelled(TOO_LARGE), problem.size)
+        return []
+    settings = replace(settings, max_steps=min(settings.max_steps, affordable))
+    count = min(2 * STARTS, affordable // settings.max_steps)
+    state, tried = dynamics.stepper.lift(dynamics.examples[:count]), 0
+    returns = _returns(problem, state, value, settings, 128, WANDERING)
     with progress("Searching for orbits") as advance:
         for guesses in returns:
             found = _solve_all(dynamics, guesses[: ATTEMPTS - tried])
@@ -101,6 +113,7 @@ def settled_orbits(
                 log.warning(spelled("The search for an orbit stopped at `time_limit`."))
                 break
             advance()
+    log.info(spelled("The data settles on no orbit; `periodic_orbits()` looks further."))
     return []
 
 

@@ -128,7 +128,13 @@ class Ensemble:
 
 
 def _deviations(spectrum: Spectrum, other: Spectrum) -> NDArray[np.complex128]:
-    """The rates are paired in order; a member with fewer repeats its last."""
+    """Real parts are paired in order; a member with fewer rates repeats its last.
+
+    Two rates of nearly one real part may swap places, so a frequency goes with the nearest rate.
+    """
     places = np.minimum(np.arange(len(spectrum.rates)), len(other.rates) - 1)
-    theirs, ours = other.rates[places], spectrum.rates
-    return theirs.real - ours.real + 1j * (np.abs(theirs.imag) - np.abs(ours.imag))
+    ours, theirs = (x.rates.real + 1j * np.abs(x.rates.imag) for x in (spectrum, other))
+    gaps = theirs - ours[:, None]
+    nearest = gaps[np.arange(len(ours)), np.abs(gaps).argmin(1)]
+    real = theirs[places].real - ours.real
+    return real + 1j * np.sqrt((np.abs(nearest) ** 2 - real**2).clip(nearest.imag**2))

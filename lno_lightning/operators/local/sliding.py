@@ -14,7 +14,7 @@ from lno_lightning.operators.local.sampling import Place, WindowCode
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
 
-CHUNK = 1024  # windows whose features are held at once
+CHUNK, GPU_CHUNK = 256, 16_384  # windows whose features are held at once; few stay in the cache
 FEW, SAME = 200, 1e-13  # windows, above which equal ones are sought; how equal
 NUDGE = 1e-6  # of the length, for the windows' derivative by it
 
@@ -144,10 +144,8 @@ class Sliding(TimeStepper):
             for axis in range(-len(self.axes) - 1, -1) if may_share else ():
                 first = [x.narrow(axis, 0, 1) for x in inputs]
                 inputs = first if float((inputs[0] - first[0]).abs().max()) < SAME else inputs
-            chunks = [
-                part(branch)(*rows)
-                for rows in zip(*(x.flatten(0, -2).split(CHUNK) for x in inputs), strict=True)
-            ]
+            pieces = (x.flatten(0, -2).split(CHUNK if x.is_cpu else GPU_CHUNK) for x in inputs)
+            chunks = [part(branch)(*rows) for rows in zip(*pieces, strict=True)]
             values = torch.cat(chunks).unflatten(0, inputs[0].shape[:-1])
             results.append(values.expand(*shape, *values.shape[len(shape) :]))
         return results

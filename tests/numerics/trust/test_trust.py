@@ -6,7 +6,9 @@ import pytest
 import lno_lightning as lno
 from benchmarks.calibration import degraded
 from benchmarks.truth import BRATU_FOLD, BRATU_STATES
+from lno_lightning.numerics.spectrum import Spectrum
 from lno_lightning.numerics.steppers.function import FunctionStepper
+from lno_lightning.numerics.trust.ensemble import _deviations
 from lno_lightning.systems.bratu import Bratu
 
 
@@ -64,3 +66,9 @@ def test_the_far_upper_branch_is_not_trusted_from_small_amplitudes():
     peaks = branch.state.max((1, 2))
     assert branch.trusted[peaks < 0.9].all() and not branch.trusted[peaks.argmax()]
     assert "left_data" in (branch.start_reason, branch.stop_reason) and peaks.max() < 2.7
+
+
+def test_rates_that_swap_places_keep_their_small_error():
+    rates, shift = np.array([0.2 + 1j, 0.2 - 1j, 0.1999]), np.array([0, 0, 3e-4])
+    main, member = (Spectrum(np.exp(x), 1.0) for x in (rates, np.roll(rates + shift, 1)))
+    assert 1e-4 < np.abs(_deviations(main, member)).max() < 4e-4

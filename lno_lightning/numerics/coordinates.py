@@ -102,6 +102,12 @@ class ScaledStepper:
         """Whether the state lies on a periodic domain, and no shift changes it."""
         return self.shifts is not None and self.neutral(z) == self.conserved
 
+    def flattened(self, z: Tensor) -> Tensor:
+        """The mean over all shifts, of one point or a batch."""
+        assert self.shifts is not None
+        state = self.stepper.lift(self.shifts.uniform(self.stepper.observe(self.state(z))))
+        return torch.cat([state.reshape(*z.shape[:-1], -1) / self.unit, z[..., -1:]], -1)
+
     def speed(self, z: Tensor) -> Tensor:
         """That of a travelling wave, for one point or a batch."""
         if not isinstance(self.stepper, Comoving):

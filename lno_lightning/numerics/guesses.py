@@ -42,15 +42,14 @@ def from_examples(
     chosen = points[spread_out(points - points[0], count)[0]]
     patterns = _patterns(dynamics, problem, examples, count // 8)
     places = chosen[torch.arange(len(patterns), device=chosen.device) % len(chosen), -1:]
-    return [*_uniform(dynamics, problem, chosen), *chosen, *torch.cat([patterns, places], 1)]
+    return [*_uniform(problem, chosen), *chosen, *torch.cat([patterns, places], 1)]
 
 
-def _uniform(dynamics: DynamicalSystem, problem: Problem, points: Tensor) -> Tensor:
+def _uniform(problem: Problem, points: Tensor) -> Tensor:
     """On a ring they come first: patterns branch from them, and meet at them unseen."""
     if problem.shifts is None:
         return points[:0]
-    flat = dynamics.stepper.lift(problem.shifts.uniform(dynamics.observe(problem, points)))
-    points = torch.cat([flat.reshape(len(points), -1) / problem.unit, points[:, -1:]], 1)
+    points = problem.flattened(points)
     return points[spread_out(points - points[0], 8)[0]]
 
 

@@ -26,7 +26,8 @@ from lno_lightning.support.wording import spelled
 log = logging.getLogger(__name__)
 
 STARTS = 40
-MOST_WORK = 10_000  # starts from runs, times the unknowns: a long ring has states without end
+# A long ring has states without end, so starts from runs × unknowns × directions are bounded.
+MOST_WORK, MOST_DIRECTIONS = 500_000, 120
 PATIENCE = 80  # starts from runs that may give nothing new, in a row
 
 
@@ -121,7 +122,7 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
                 for z in deflate(problem, starts[:6], roots, admissible):
                     attempt(z)
             with allowance:
-                barren, most = 0, MOST_WORK // problem.size
+                barren, most = 0, MOST_WORK // (problem.size * min(problem.size, MOST_DIRECTIONS))
                 for start in islice(recurrences(dynamics, problem, value), most):
                     barren = 0 if attempt(start, root_near) else barren + 1
                     if barren >= PATIENCE:

@@ -72,15 +72,17 @@ class BranchPoint:
 
 
 def find_branch_point(
-    problem: Problem, seed: Point, imperfection: float, members: Sequence[Problem] = ()
+    problem: Problem, seed: Point, crossed: bool, imperfection: float, members: Sequence[Problem]
 ) -> BranchPoint | None:
-    """The branch point near `seed`, if there is one.
+    """The branch point near `seed`, if there is one. If `crossed`, a multiplier is 1 at the seed.
 
     Two curves count as crossing if their gap is below `imperfection`, or if the `members` of an
     ensemble cannot tell the imperfection from zero.
     """
     modes = _critical_modes(problem, seed)
     patterns = _patterns(problem, modes) if problem.uniform(seed.z) else []
+    if patterns and not crossed:  # a shift allows no imperfection, so a near miss is a miss
+        return None
     if problem.shifts and len(modes) == 2 and not patterns:
         patterns = list(
             pad(modes.new_tensor([[1, 0], [0, 1], [0.5**0.5, 0.5**0.5]]) @ modes, (0, 1))

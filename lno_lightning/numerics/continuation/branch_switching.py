@@ -16,7 +16,7 @@ from lno_lightning.numerics.continuation.arclength import (
     follow,
     on_curve,
 )
-from lno_lightning.numerics.continuation.branch_points import BranchPoint, find_branch_point
+from lno_lightning.numerics.continuation.branch_points import RADIUS, BranchPoint, find_branch_point
 from lno_lightning.numerics.continuation.special_points import Crossing, crossings
 from lno_lightning.numerics.deflation import SAME
 from lno_lightning.numerics.problem import Problem
@@ -71,14 +71,11 @@ class BranchGraph:
 
     @property
     def crossings(self) -> list[Crossing]:
-        """Folds, Hopf points and flips, less the folds that are a branch point's imperfection."""
+        """Folds, Hopf points and flips, less those that are only another point's imperfection."""
         return [
             crossing
             for crossing in self._crossings
-            if self.in_range(crossing.point.z)
-            and not (
-                crossing.kind == "fold" and any(j.explains(crossing.point.z) for j in self.nodes)
-            )
+            if self.in_range(crossing.point.z) and not self._explained(crossing)
         ]
 
     def knows(self, z: Tensor) -> bool:
@@ -111,6 +108,14 @@ class BranchGraph:
                     z = self._at_parameter(first, second, parameter)
                     yield from () if z is None else (z,)
 
+    def _explained(self, crossing: Crossing) -> bool:
+        """A fold may belong to a branch point, and a wave's Hopf point to the wave's birth."""
+        problem, z = self.problem, crossing.point.z
+        if crossing.kind == "fold":
+            return any(node.explains(z) for node in self.nodes)
+        births = (c.point.z for c in self._crossings if problem.uniform(c.point.z))
+        return not problem.uniform(z) and any(problem.distance(z, x) <= RADIUS for x in births)
+
     def _trace(self, start: Point, source: tuple[BranchPoint, int] | None = None) -> None:
         curve = Curve([start])
         self.curves.append(curve)
@@ -128,16 +133,19 @@ class BranchGraph:
         walker = follow(self.problem, points[-1], step, settings, self.size)
         for _ in range(settings.max_points):
             if (ahead := next(walker, None)) is None:
-                return "step_too_small"
+                return self._stalled(curve)
             ahead, stop = self._clip(curve, ahead)
             if float((ahead.z - points[-1].z).norm()) <= settings.min_step / 10:
-                return stop or "step_too_small"
-            found = self._inspect(points, ahead)
+                return stop or self._stalled(curve)
+            faded = _turns(points[-1], ahead) and self._fades(points[-1], _tip(points[-1], ahead))
+            found = [] if faded else self._inspect(points, ahead)
             if arrival := self._arrival(points, ahead):
                 if stop := self._arrive(curve, *arrival):
                     return stop
                 step = min(arrival[0].radius, settings.max_step)
                 walker = follow(self.problem, points[-1], step, settings, self.size)
+            elif faded:
+                return "joined_branch"
             elif any(not crossing.exact for crossing in found):
                 step = float((ahead.z - points[-1].z).norm()) / 4  # it jumped between curves
                 walker = follow(self.problem, points[-1], step, settings, self.size)
@@ -146,6 +154,11 @@ class BranchGraph:
                 if stop:
                     return stop
         return "max_points"
+
+    def _stalled(self, curve: Curve) -> str:
+        """A wave that shrinks to nothing stalls too, since a uniform state has no speed."""
+        last = curve.points[-1]
+        return "joined_branch" if self._fades(last, last.z) else "step_too_small"
 
     def _clip(self, curve: Curve, ahead: Point) -> tuple[Point, str | None]:
         """The point to take in place of `ahead`, and the reason if it is the curve's last."""
@@ -169,21 +182,39 @@ class BranchGraph:
             return ahead, "joined_branch"
         return ahead, None
 
+    def _fades(self, last: Point, tip: Tensor) -> bool:
+        """Whether a pattern is all but uniform at `tip`.
+
+        The uniform branch is then traced: it finds the exact place, and which point it is.
+        """
+        problem = self.problem
+        if problem.shifts is None or problem.uniform(last.z):
+            return False
+        flat = problem.flattened(tip)
+        if float((flat - tip).norm()) > RADIUS:
+            return False
+        root = problem.correct(flat + RADIUS * problem.parameter_axis, problem.parameter_axis)
+        if root.converged and self.in_range(root.value) and not self.knows(root.value):
+            self._trace(examine(problem, root.value, problem.parameter_axis))
+        return True
+
     def _inspect(self, points: list[Point], ahead: Point) -> list[Crossing]:
         """The crossings of a step. Any branch point near it is registered instead."""
         last = points[-1]
         found = crossings(self.problem, last, ahead)
-        turned = float(last.tangent[-1] * ahead.tangent[-1]) < 0
+        turned = _turns(last, ahead)
         seeds = [crossing.point for crossing in found if crossing.kind == "fold"]
+        crossed = bool(seeds)
         if not seeds and turned:  # the tip of a pitchfork, met along an arm
-            fraction = float(last.tangent[-1] / (last.tangent[-1] - ahead.tangent[-1]))
-            seeds = [replace(last, z=between(last, ahead, fraction))]
+            seeds = [replace(last, z=_tip(last, ahead))]
         elif not seeds and len(points) > 1 and _dips(points[-2], last, ahead):
             seeds = [last]  # the corner of an imperfect branch point
         for seed in seeds:
             if self._at_node(seed.z):
                 continue
-            new = find_branch_point(self.problem, seed, self.settings.imperfection, self.members)
+            new = find_branch_point(
+                self.problem, seed, crossed, self.settings.imperfection, self.members
+            )
             if new and not self._at_node(new.centre.z):
                 self.nodes.append(new)
         # A lone multiplier that passes 1 where the curve does not turn is no fold.
@@ -301,6 +332,15 @@ class BranchGraph:
     def _on_curve(self, z: Tensor, curves: list[Curve]) -> bool:
         aligned, near = self.problem.aligned, SAME * self.size(z)
         return any(c.points and on_curve(c.points, z, near, aligned) for c in curves)
+
+
+def _turns(last: Point, ahead: Point) -> bool:
+    return float(last.tangent[-1] * ahead.tangent[-1]) < 0
+
+
+def _tip(last: Point, ahead: Point) -> Tensor:
+    """About where the parameter turns back."""
+    return between(last, ahead, float(last.tangent[-1] / (last.tangent[-1] - ahead.tangent[-1])))
 
 
 def _dips(*points: Point) -> bool:

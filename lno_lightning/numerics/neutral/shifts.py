@@ -30,6 +30,9 @@ class Shifts:
         orders = [(scale.new_tensor(range(n)) + n // 2) % n - n // 2 for n in self.sizes]
         self.waves = torch.stack(torch.meshgrid(*orders, indexing="ij")).flatten(1)
         self.orders = self.waves * (scale.new_tensor(ring.periods) != 0)[:, None]
+        # A sawtooth on an even grid has no phase, so it says nothing about where a state lies.
+        sawtooth = (2 * self.orders.abs() == scale.new_tensor(self.sizes)[:, None]).any(0)
+        self.slopes = self.orders * ~sawtooth
         self.fields = scale.shape[: self.axes[0]]
         self.norm = math.prod(self.sizes) * math.sqrt(self.fields.numel())
 
@@ -55,7 +58,7 @@ class Shifts:
 
     def rigidity(self, power: Tensor) -> Tensor:
         """The inverse Gram matrix of a state's slopes, without the directions where it is flat."""
-        gram = ((self.orders * power.unsqueeze(-2)) @ self.orders.T).nan_to_num(0.0, 0.0, 0.0)
+        gram = ((self.slopes * power.unsqueeze(-2)) @ self.slopes.T).nan_to_num(0.0, 0.0, 0.0)
         values, vectors = torch.linalg.eigh(gram)
         return (vectors * torch.where(values > FLAT**2, 1 / values, 0.0)[..., None, :]) @ vectors.mT
 
@@ -71,7 +74,7 @@ class Shifts:
         # This bounds the curvature, so each step gains, and it is exact where the two match.
         rigidity = self.rigidity(overlap.abs())
         for _ in range(3 if anywhere else 12):
-            slope = (overlap * self.turn(angles)[..., 0, :]).imag @ self.orders.T
+            slope = (overlap * self.turn(angles)[..., 0, :]).imag @ self.slopes.T
             angles = angles + (step := (rigidity @ slope[..., None])[..., 0])
             if not float(step.abs().max()) > 1e-13:
                 break
@@ -122,7 +125,7 @@ class Comoving(Wrapper):
 
         def tangent(d_state: Tensor, d_parameter: Tensor) -> Tensor:
             change = shifts.modes(self.observe(inner(d_state, d_parameter)))
-            along = (change * modes.conj()).sum(-2).imag @ shifts.orders.T
+            along = (change * modes.conj()).sum(-2).imag @ shifts.slopes.T
             slide = (rigidity @ along[..., None]).mT @ shifts.orders
             return self.lift(shifts.states((change - 1j * slide * modes) * turn))
 

@@ -136,7 +136,7 @@ def _variables(
     figure, axes = panels(count, 4, size=(3.0, 1.3 + 0.25 * len(states)))
     data = states[0].data
     for field, panel in enumerate(axes):
-        reach = [] if data is None else space.fields(data.state)[:, field].ravel()
+        reach = np.zeros(0) if data is None else space.fields(data.state)[:, field].ravel()
         if len(reach):
             panel.axvspan(min(reach), max(reach), color=GREY, alpha=0.2, linewidth=0)
         for other in reference:

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
+import torch
 
 import lno_lightning as lno
 from benchmarks import truth
+from lno_lightning.numerics.neutral.shifts import Ring, Shifts
+from lno_lightning.numerics.problem import Problem
+from lno_lightning.numerics.steppers.function import FunctionStepper
 from lno_lightning.systems.kuramoto_sivashinsky import Fourier
 
 K = np.arange(17.0)
@@ -80,3 +84,35 @@ def test_a_conserved_total_is_held_and_acts_as_a_parameter():
     (other,) = lno.steady_states(system, 2.0, fixed_parameters=[None, 5.0])
     np.testing.assert_allclose(other.state, [3, 6, 6], rtol=1e-8)
     assert lno.simulate(system, [6, 0, 0], 2.0, 1.0).state[-1].sum() == pytest.approx(6)
+
+
+@pytest.mark.parametrize("guess", [None, np.sin(X)])
+@pytest.mark.parametrize(("speed", "kind"), [(0, "branch_point"), (0.7, "hopf")])
+def test_a_pattern_ends_at_the_one_point_that_bears_it(speed, kind, guess):
+    system = lno.from_function(
+        drifting(speed), 0.05, guess=[0 * X, np.sin(X)], parameter_range=(0.5, 1.8), exact=True
+    )
+    diagram = lno.bifurcation_diagram(system, guess=guess)
+    (point,) = diagram.special_points
+    assert point.kind == kind and point.parameter == pytest.approx(1, abs=1e-7)
+    flat, pattern = sorted(diagram.branches, key=lambda branch: branch.state.max())
+    assert (pattern.start_reason, pattern.stop_reason) == ("joined_branch", "parameter_bound")
+    assert np.all(flat.unstable == 2 * (flat.parameter > 1 + 1e-6))
+
+
+def test_a_rate_that_only_nears_zero_on_a_ring_is_no_branch_point():
+    def step(u, p):
+        return drifting(0)(u, 0.99 - (p - 1) ** 2)
+
+    system = lno.from_function(step, 0.05, guess=0 * X, parameter_range=(0.5, 1.8), exact=True)
+    assert lno.bifurcation_diagram(system).special_points == []
+
+
+def test_a_wave_with_a_sawtooth_in_it_is_still_a_root():
+    def step(u, p):
+        return drifting(0.7)(u, p) + 0.01 * np.mean(u**2) * (-1) ** np.arange(32)
+
+    scale = torch.ones(32, dtype=torch.float64)
+    problem = Problem(FunctionStepper(step, 0.05), scale, shifts=Shifts(Ring((2 * np.pi,)), scale))
+    root = problem.correct(problem.pack(torch.from_numpy(np.sin(X)), 1.5), problem.parameter_axis)
+    assert root.converged and float(problem.speed(root.value)) == pytest.approx(0.7, abs=1e-9)

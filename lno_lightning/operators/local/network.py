@@ -135,7 +135,7 @@ class LocalONet(Tiled):
             filters = partial(code.filters, self.axes, place, train.thinned(1000, draws).inputs)
             learn = partial(_learned, train, validation, filters, seed, self.layout.fields)
             learned = learn(learning)
-            if learning.damping is None and not any(place):
+            if learning.damping is None:
                 learned = calmed(learned, learn, learning, code, self.axes, validation)
             fitted.append(learned)
         self.branches = nn.ModuleList(

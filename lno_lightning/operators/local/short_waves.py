@@ -13,6 +13,7 @@ import torch
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.local.sampling import WindowCode
 from lno_lightning.operators.local.windows import Axis
+from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.learning import Learned, Learning
 
 CALM = 0.8  # the multiplier that the shorter half of the waves should stay below
@@ -29,35 +30,41 @@ def calmed(
     axes: Sequence[Axis],
     rows: Samples,
 ) -> Learned:
-    """The fit with more damping, if that calms short waves cheaply. If not, they are real."""
+    """Each branch with more damping, if that calms short waves cheaply. If not, they are real."""
 
-    def error(fit: Learned) -> float:
-        return rows.error(fit.branches[0](rows.inputs, rows.parameter)) / float(rows.usual_speed)
+    def accurate(fit: Learned) -> bool:
+        error = rows.error(fit.branches[0](rows.inputs, rows.parameter))
+        return error <= MOST_ERROR * float(rows.usual_speed)
 
-    if short_wave_gain(learned, code, axes, rows) <= CALM or error(learned) > MOST_ERROR:
-        return learned
-    chosen: dict[str, Any] = {name: learned.choices[name] for name in SEARCHED}
-    for factor in RAISES:
-        other = learn(
-            replace(settings, damping=factor * max(learned.choices["damping"], 1), **chosen)
-        )
-        if error(other) > MOST_ERROR:
+    def calm(branch: Branch) -> bool:
+        return short_wave_gain(branch, code, axes, rows) <= CALM
+
+    branches, choices = list(learned.branches), learned.choices
+    restless = [index for index, branch in enumerate(branches) if not calm(branch)]
+    chosen: dict[str, Any] = {name: choices[name] for name in SEARCHED}
+    for factor in RAISES if restless and accurate(learned) else ():
+        damping = factor * max(learned.choices["damping"], 1)
+        # Short waves have died in the pairs nearest to rest, so no member may lean on those.
+        other = learn(replace(settings, damping=damping, low_knees=False, **chosen))
+        if not accurate(other):
             break
-        if short_wave_gain(other, code, axes, rows) <= CALM:
-            return other
-    return learned
+        for index in [index for index in restless if calm(other.branches[index])]:
+            restless.remove(index)
+            branches[index] = other.branches[index]
+            choices = choices if index else other.choices
+        if not restless:
+            break
+    # Members that were calmed beside a restless main fit would only contradict it.
+    return learned if 0 in restless else replace(learned, branches=branches, choices=choices)
 
 
-def short_wave_gain(
-    learned: Learned, code: WindowCode, axes: Sequence[Axis], rows: Samples
-) -> float:
-    """The bound on the shorter waves' multipliers, at nine in ten slow windows, of any member."""
+def short_wave_gain(branch: Branch, code: WindowCode, axes: Sequence[Axis], rows: Samples) -> float:
+    """The bound on the shorter waves' multipliers, at nine in ten slow windows."""
     rows = rows[rows.speed.argsort()[: len(rows) // 2 : max(len(rows) // 40, 1)]]
-    slopes = torch.cat(
-        [branch.jacobian(rows.inputs, rows.parameter) for branch in learned.branches]
-    )
-    slopes = slopes[:, : code.modes.shape[1]]
-    kernels = (code.modes @ slopes * code.unit).unflatten(1, (-1, *(axis.taps for axis in axes)))
+    slopes = branch.jacobian(rows.inputs, rows.parameter)[:, : code.modes.shape[1]]
+    # A window at a wall gives several points, and each has a kernel of its own.
+    kernels = (code.modes @ slopes).unflatten(2, (len(code.unit), -1)).movedim(-1, 1).flatten(0, 1)
+    kernels = (kernels * code.unit).unflatten(1, (-1, *(axis.taps for axis in axes)))
     sizes = [4 * axis.radius + 4 for axis in axes]
     symbols = torch.fft.fftn(kernels.movedim(-1, 1), sizes)
     for_each = torch.meshgrid(
@@ -65,4 +72,4 @@ def short_wave_gain(
     )
     short = symbols[..., torch.stack(for_each).amax(0) >= 0.25].movedim(-1, 1)
     gains = (short[..., 0] if short.shape[-1] == 1 else torch.linalg.eigvals(short)).abs()
-    return float(gains.amax((1, 2)).reshape(len(learned.branches), -1).quantile(0.9, dim=1).max())
+    return float(gains.reshape(len(rows), -1).amax(1).quantile(0.9))

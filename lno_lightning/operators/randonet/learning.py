@@ -120,6 +120,7 @@ class Learner:
         """Fewer features, drawn afresh, on half of the runs; and rows of the other half."""
         stretch, shift, knee = VARIATIONS[index % len(VARIATIONS)]
         bandwidth, focus = main.design.bandwidth * stretch, max(main.design.focus + shift, 0.0)
+        knee = knee if self.settings.low_knees else main.design.knee
         design = replace(main.design, bandwidth=bandwidth, focus=focus, knee=knee)
         inside = self.everything.half(self.draws)
         rows, rest = self.everything[inside], self.everything[~inside]

@@ -25,6 +25,7 @@ class Learning:
     locality: float | None = None
     focus: float | None = None
     ensemble: int = 5
+    low_knees: bool = True  # whether some members weigh the pairs nearest to rest most
 
     def __post_init__(self) -> None:
         for name, allowed in (("embedding", EMBEDDINGS), ("solver", ("ridge", "tsvd"))):

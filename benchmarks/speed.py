@@ -102,9 +102,10 @@ def scaling(_: int) -> Figures:
     return {"scaling": figures}
 
 
+# Those that measure memory come first: a child process inherits the peak of its parent.
 PARTS: dict[str, Callable[[int], Figures]] = {
     part.__name__: part
-    for part in (jobs, scaling, continuation, fit, auto, bifurcations, few_runs, sindy, release)
+    for part in (jobs, scaling, few_runs, continuation, fit, auto, bifurcations, sindy, release)
 }
 
 

@@ -26,6 +26,7 @@ OWN = frozenset(
         "operators.local.LocalONet",
         "operators.randonet.RandONet",
         "operators.simulator.Simulator",
+        "operators.tiled.Tiled",
         "systems.allen_cahn.AllenCahn",
         "systems.base.SimulatedSystem",
         "systems.base.System",

@@ -53,7 +53,7 @@ def test_the_commands_are_accepted(command, job, monkeypatch):
     monkeypatch.setattr(Job, "_data", stop)
     monkeypatch.setattr("lno_lightning.app.job.load", stop)
     words = shlex.split(command)
-    overrides = [word.split(",")[0] for word in words[1:]] if words[0] == "-m" else words
+    overrides = [word.split(",")[0] for word in words[1:]] if "-m" in words[:1] else words
     with pytest.raises(Reached):
         job(*(word for word in overrides if not word.startswith("logger=")))
 

@@ -4,9 +4,9 @@ import math
 from types import TracebackType
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.jacobian import DISPATCH_BOUND
 from lno_lightning.numerics.problem import Problem
 
-DISPATCH = 300  # unknowns that cost as much as the call itself
 FEWEST_ACTIONS = 2000  # however large the state, so that a good start can converge
 
 
@@ -23,7 +23,7 @@ class Allowance:
 
     def __init__(self, dynamics: DynamicalSystem, problem: Problem) -> None:
         self.problem, self.budget, solver = problem, dynamics.budget, problem.solver
-        self.most = max(solver.max_work / (problem.size + DISPATCH), FEWEST_ACTIONS)
+        self.most = max(solver.max_work / (problem.size + DISPATCH_BOUND), FEWEST_ACTIONS)
         if not dynamics.learned or problem.size <= solver.dense_limit:
             self.most = math.inf
         self.used, self.ran_out = 0, False

@@ -25,8 +25,8 @@ from benchmarks import problems
 from benchmarks.truth import ALLEN_CAHN_STATES, BRATU_STATES, SPECIAL_POINTS
 from examples.reaction_diffusion import EXAMPLES
 from lno_lightning.data.splits import split
-from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.operators.simulator import Simulator
+from lno_lightning.results import Diagram
 from lno_lightning.support.files import atomic_write
 from lno_lightning.systems.allen_cahn import AllenCahn
 from lno_lightning.systems.base import System

@@ -15,6 +15,7 @@ from lno_lightning.cli import CONF
 
 LAYERS = [
     "support",
+    "results",
     "numerics",
     "multiscale",
     "data",

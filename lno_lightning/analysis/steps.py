@@ -6,11 +6,11 @@ from lno_lightning.model.options import Analysable, Options
 from lno_lightning.numerics.codim2.criticality import with_criticality
 from lno_lightning.numerics.codim2.search import Ranges, check_family, check_ranges, within
 from lno_lightning.numerics.continuation.arclength import Continuation
-from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.problem import Solver
+from lno_lightning.results import Diagram
 
 
 def classified_diagram(

@@ -12,12 +12,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model.model import Model
 from lno_lightning.model.options import Options
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.problem import Solver
+from lno_lightning.results import Findings
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.precision import full_precision
 from lno_lightning.training.modules import OperatorModule

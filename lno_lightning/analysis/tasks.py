@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from lno_lightning.analysis.findings import Evaluation, Findings
 from lno_lightning.analysis.steps import classified_diagram, plane_of
 from lno_lightning.analysis.task import State, Task, read_state
 from lno_lightning.model.model import Model
@@ -25,6 +24,7 @@ from lno_lightning.numerics.orbits.starting_orbits import (
     settled_orbits,
 )
 from lno_lightning.numerics.steady_states import find_steady_states
+from lno_lightning.results import Evaluation, Findings
 from lno_lightning.support.errors import ConvergenceError, InputError, require
 
 log = logging.getLogger(__name__)

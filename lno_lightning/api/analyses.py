@@ -7,17 +7,23 @@ from lno_lightning.analysis.steps import classified_diagram, plane_of
 from lno_lightning.api.arguments import optional_tensor, options_of
 from lno_lightning.model.options import Analysable, Keywords
 from lno_lightning.multiscale.integration import Projection
-from lno_lightning.multiscale.simulation import Simulation, run_simulation
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
+from lno_lightning.multiscale.simulation import run_simulation
 from lno_lightning.numerics.codim2.search import find_two_parameter_diagram
 from lno_lightning.numerics.continuation.arclength import Continuation
-from lno_lightning.numerics.continuation.diagram import Diagram
-from lno_lightning.numerics.export import Results
-from lno_lightning.numerics.orbits.branches import OrbitBranch, follow_orbits
-from lno_lightning.numerics.orbits.floquet import OrbitSearch, PeriodicOrbit
+from lno_lightning.numerics.orbits.branches import follow_orbits
+from lno_lightning.numerics.orbits.floquet import OrbitSearch
 from lno_lightning.numerics.orbits.starting_orbits import find_orbits
 from lno_lightning.numerics.problem import Solver
-from lno_lightning.numerics.steady_states import SteadyState, find_steady_states
+from lno_lightning.numerics.steady_states import find_steady_states
+from lno_lightning.results import (
+    Diagram,
+    OrbitBranch,
+    PeriodicOrbit,
+    Results,
+    Simulation,
+    SteadyState,
+    TwoParameterDiagram,
+)
 from lno_lightning.support.checks import checked
 from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.precision import full_precision

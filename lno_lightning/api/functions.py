@@ -12,12 +12,12 @@ from torch import Tensor
 from lno_lightning.api.arguments import Step, as_tensor
 from lno_lightning.numerics.continuation.starting_points import SLICES
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
-from lno_lightning.numerics.family import Family, Parameter
-from lno_lightning.numerics.labels import Labels
+from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.neutral.detection import SMALLEST_RING
 from lno_lightning.numerics.neutral.shifts import Ring
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.steppers.function import FunctionStepper
+from lno_lightning.results import Labels, Parameter
 from lno_lightning.support.checks import checked
 from lno_lightning.support.errors import InputError, require
 

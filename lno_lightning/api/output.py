@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.model.model import Model
-from lno_lightning.multiscale.simulation import Simulation
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
-from lno_lightning.numerics.continuation.diagram import Diagram
-from lno_lightning.numerics.orbits.branches import OrbitBranch
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
-from lno_lightning.numerics.steady_states import SteadyState
+from lno_lightning.results import (
+    Diagram,
+    Findings,
+    OrbitBranch,
+    PeriodicOrbit,
+    Simulation,
+    SteadyState,
+    TwoParameterDiagram,
+)
 from lno_lightning.support.checks import checked
 from lno_lightning.support.errors import require
 

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lno_lightning.data.steps import step_of
-from lno_lightning.numerics.labels import Labels, with_unit
+from lno_lightning.results import Labels
+from lno_lightning.results.labels import with_unit
 from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import InputError, require
 

@@ -24,7 +24,7 @@ from lno_lightning.model.neutral import (
     with_conserved,
 )
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.family import Family, Parameter
+from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
 from lno_lightning.numerics.steppers.scales import Rescaled, by_column
 from lno_lightning.numerics.steppers.symmetry import Symmetry
@@ -34,6 +34,7 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.local import LocalONet
 from lno_lightning.operators.randonet import trunk
 from lno_lightning.operators.simulator import Simulator
+from lno_lightning.results import Parameter
 from lno_lightning.support.checks import checked
 from lno_lightning.support.display import Displayed
 from lno_lightning.support.errors import InputError, require

@@ -9,13 +9,13 @@ from lno_lightning.data.boundaries import RINGS, cells, seams
 from lno_lightning.data.conserved import conserved_weights
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.model.checkpoint import Parts
-from lno_lightning.numerics.family import Parameter
 from lno_lightning.numerics.neutral.conservation import quantities
 from lno_lightning.numerics.neutral.detection import shift_defect
 from lno_lightning.numerics.neutral.shifts import Ring, Shifts
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.local import LocalONet
+from lno_lightning.results import Parameter
 
 VARIES = 5e-3  # of a field's half-range: runs that differ by more have different values
 LEAK = 0.03  # of a step's relative size: an operator that loses less of a change conserves it

@@ -7,8 +7,9 @@ from typing import TypedDict
 
 from lno_lightning.model.model import Model
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.family import Family, Parameter
+from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.steppers.base import Composed, Counted, Differentiated
+from lno_lightning.results import Parameter
 from lno_lightning.support.errors import require
 from lno_lightning.support.progress import Budget
 

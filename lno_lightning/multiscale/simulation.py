@@ -1,7 +1,7 @@
 """A run in time, watched for blowing up and for leaving the data."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,27 +10,14 @@ from torch import Tensor
 
 from lno_lightning.multiscale.integration import INTEGRATORS, Projection, Projector, direct
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
-from lno_lightning.numerics.export import Exported
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.neutral.conservation import initial_values
 from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.steppers.base import Counted
 from lno_lightning.numerics.steppers.dense_output import sample
+from lno_lightning.results import Simulation
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.progress import progress
 from lno_lightning.support.wording import spelled
-
-
-@dataclass(frozen=True)
-class Simulation(Exported):
-    parameter: float
-    t: NDArray[np.float64] = field(repr=False)
-    state: NDArray[np.float64] = field(repr=False)  # one row a time
-    inside_data: NDArray[np.bool_] = field(repr=False)
-    stepper_calls: int
-    stability_calls: int  # Jacobian actions spent on checking a projective scheme beforehand
-    failure: str | None  # why it ended early
-    labels: Labels = field(repr=False)
 
 
 @initial_values()

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.coordinates import ScaledStepper
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.neutral.shifts import Ring, Shifts
 from lno_lightning.numerics.problem import Problem, Solver, Spectrum
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.steppers.scales import SCALES, Rescaled
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.results import Labels
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.progress import Budget
 

@@ -9,22 +9,13 @@ import torch
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.neutral.conservation import Conserving, quantities
 from lno_lightning.numerics.neutral.detection import conserved_by, ring_of
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
+from lno_lightning.results import Labels, Parameter
 from lno_lightning.support.errors import require
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Parameter:
-    name: str
-    bounds: tuple[float, float]
-    scale: str = "linear"
-    usual: float | None = None  # where it is held, unless the user says otherwise
-    distinct: int | None = None  # how many values of it the data has, where that is known
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,23 +2,21 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.allowance import Allowance
 from lno_lightning.numerics.deflation import deflate, is_new, root_from, root_near
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
-from lno_lightning.numerics.export import Exported, Results
 from lno_lightning.numerics.guesses import from_examples, recurrences
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.solvers.newton import Root
-from lno_lightning.numerics.trust.ensemble import NEUTRAL, NOT_ISOLATED, Ensemble
-from lno_lightning.numerics.trust.sample import DataSample, data_sample
+from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, Ensemble
+from lno_lightning.numerics.trust.sample import data_sample
+from lno_lightning.results import Results, SteadyState
+from lno_lightning.results.reasons import NEUTRAL
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import OutOfTimeError, progress
 from lno_lightning.support.wording import spelled
@@ -29,27 +27,6 @@ STARTS = 40
 # A long ring has states without end, so starts from runs × unknowns × directions are bounded.
 MOST_WORK, MOST_DIRECTIONS = 500_000, 120
 PATIENCE = 80  # starts from runs that may give nothing new, in a row
-
-
-@dataclass(frozen=True)
-class SteadyState(Exported):
-    parameter: float
-    state: NDArray[np.float64] = field(repr=False)
-    rates: NDArray[np.complex128]  # log(multiplier)/dt, leading first
-    unstable: int
-    rate_uncertainty: NDArray[np.float64] | None  # None where there is no error estimate
-    band: NDArray[np.float64] | None = field(repr=False)  # the uncertainty of `state`
-    doubt: str | None  # why it is not trusted
-    labels: Labels = field(repr=False)
-    speed: float = 0.0  # of a travelling wave
-    speed_uncertainty: float | None = None
-    neutral: int = 0  # modes that were factored out, and are not among the rates
-    mode: NDArray[np.float64] | None = field(default=None, repr=False)  # the least stable
-    data: DataSample | None = field(default=None, repr=False)
-
-    @property
-    def trusted(self) -> bool:
-        return self.doubt is None
 
 
 def find_steady_states(

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.doubts import Doubt, doubts
 from lno_lightning.reporting.text.numbers import listed, span
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import DataSample, Findings
 from lno_lightning.training.refinement import directions
 
 MOST_TARGETS = 8

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.multiscale.simulation import Simulation
-from lno_lightning.numerics.steady_states import SteadyState
+from lno_lightning.results import Findings, Simulation, SteadyState
 
 
 def differences(found: Findings, reference: Findings) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger, WandbLogger
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.reporting.results import summary
+from lno_lightning.results import Findings
 from lno_lightning.support.files import written
 
 

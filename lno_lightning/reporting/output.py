@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.reporting.advice import advise
 from lno_lightning.reporting.results import write_results
+from lno_lightning.results import Findings
 from lno_lightning.support.files import atomic_write
 
 # The page draws all else itself.

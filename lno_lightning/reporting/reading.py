@@ -7,9 +7,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.continuation.diagram import Branch, Diagram, SpecialPoint
-from lno_lightning.numerics.trust.ensemble import STABILITY
+from lno_lightning.results import Branch, Diagram, Findings, SpecialPoint
+from lno_lightning.results.reasons import STABILITY
 
 T = TypeVar("T")
 

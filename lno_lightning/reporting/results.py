@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
-from lno_lightning.numerics.continuation.diagram import Branch, SpecialPoint
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
-from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.advice import Advice
 from lno_lightning.reporting.comparison import differences
 from lno_lightning.reporting.reading import criticality, out_of_time
+from lno_lightning.results import (
+    Branch,
+    Findings,
+    Labels,
+    PeriodicOrbit,
+    SpecialPoint,
+    SteadyState,
+    TwoParameterDiagram,
+)
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.files import atomic_write
 from lno_lightning.support.wording import spelled

@@ -8,11 +8,11 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.reporting.text.doubts import explained
 from lno_lightning.reporting.text.limits import limits
 from lno_lightning.reporting.text.numbers import short
 from lno_lightning.reporting.text.tables import tables
+from lno_lightning.results import Findings
 from lno_lightning.support.wording import spelled
 
 MOST_DOUBTS = 12

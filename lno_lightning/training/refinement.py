@@ -9,11 +9,11 @@ from torch import Tensor
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.model.model import Model
-from lno_lightning.numerics.continuation.diagram import Branch
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.numerics.steppers.base import Composed, TimeStepper
 from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.results import Branch
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import SimulatedSystem, run_bursts
 

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
-from lno_lightning.numerics.codim2.diagram import (
+from lno_lightning.results import (
     BifurcationCurve,
     Codim2Point,
+    DataSample,
+    Labels,
+    Parameter,
     Region,
     TwoParameterDiagram,
 )
-from lno_lightning.numerics.family import Parameter
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.trust.ensemble import OUTSIDE
-from lno_lightning.numerics.trust.sample import DataSample
+from lno_lightning.results.reasons import OUTSIDE
 
 
 def space(kind, size=24):

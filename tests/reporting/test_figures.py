@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
-from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.reporting.figures import draw, png
+from lno_lightning.results import DataSample
 
 
 def figure(name, *findings, **more):

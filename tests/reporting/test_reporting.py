@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.reporting.results import read_results, strict, write_results
 from lno_lightning.reporting.sweep import summarise_sweep
+from lno_lightning.results import Findings
 
 
 def test_results_are_strict_json():

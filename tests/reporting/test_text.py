@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
-from lno_lightning.numerics.orbits.floquet import COARSE
-from lno_lightning.numerics.trust.ensemble import EXISTENCE, NO_ESTIMATE, STABILITY
 from lno_lightning.reporting.advice import advise
 from lno_lightning.reporting.terminal import summarise
 from lno_lightning.reporting.text.answer import answer
 from lno_lightning.reporting.text.doubts import explained
 from lno_lightning.reporting.text.numbers import with_error
+from lno_lightning.results.reasons import COARSE, EXISTENCE, NO_ESTIMATE, STABILITY
 
 
 def doubting(diagram, doubt=EXISTENCE, **changes):

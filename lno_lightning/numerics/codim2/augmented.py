@@ -21,7 +21,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.codim2.diagram import CurveKind
 from lno_lightning.numerics.codim2.plane import Plane, across
 from lno_lightning.numerics.continuation.arclength import Point
 from lno_lightning.numerics.problem import Jacobian, Spectrum
@@ -58,7 +57,7 @@ class CurvePoint(Point):
 class Augmented:
     """The system of one kind of curve. Whoever follows it moves `chart` along."""
 
-    def __init__(self, plane: Plane, stepper: TimeStepper, kind: CurveKind, chart: Chart) -> None:
+    def __init__(self, plane: Plane, stepper: TimeStepper, kind: str, chart: Chart) -> None:
         self.plane, self.stepper, self.kind, self.chart = plane, stepper, kind, chart
 
     def near(self, point: CurvePoint, stepper: TimeStepper | None = None) -> "Augmented":

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from lno_lightning.numerics.codim2.lyapunov import Lyapunov, first_lyapunov
-from lno_lightning.numerics.continuation.diagram import Diagram, SpecialPoint
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.trust.ensemble import Ensemble
+from lno_lightning.results import Diagram, SpecialPoint
 
 
 def with_criticality(

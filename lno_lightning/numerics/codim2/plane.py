@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.family import Family, Parameter
+from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.problem import Problem, Solver
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, Wrapper
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.numerics.trust.ensemble import NO_ESTIMATE, OUTSIDE
+from lno_lightning.results import Parameter
+from lno_lightning.results.reasons import NO_ESTIMATE, OUTSIDE
 
 NEAREST = 1 / 3  # the share of the data's states, nearest to a slice, that start its search
 QUANTILES = 16  # of a state's magnitudes, in its signature

@@ -6,17 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from lno_lightning.numerics.codim2.diagram import Region
 from lno_lightning.numerics.codim2.plane import Plane
 from lno_lightning.numerics.codim2.slices import Crossing, Slice
-from lno_lightning.numerics.trust.ensemble import NO_ESTIMATE, OUTSIDE, STABILITY
+from lno_lightning.results import Region
+from lno_lightning.results.reasons import NO_ESTIMATE, OUTSIDE, STABILITY, UNEVEN
 
 CELLS = 400  # along each side of the plane
 THINNEST = 2.0  # cells from its edges; a sliver with no such cell is left unlabelled
 STRIDE = 8  # cells between the places of a slice whose counts are compared
 FAR = 0.15  # in the unit square, from the nearest run of the data
-
-UNEVEN = "the number of stable states changes inside it, along a curve that was not traced"
 
 
 class Regions:

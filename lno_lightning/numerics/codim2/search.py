@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
 from lno_lightning.numerics.codim2.plane import Plane
 from lno_lightning.numerics.codim2.regions import CELLS, Regions
 from lno_lightning.numerics.codim2.slices import Slice
 from lno_lightning.numerics.codim2.tracing import CurveTracer
 from lno_lightning.numerics.codim2.verdicts import Judge
 from lno_lightning.numerics.continuation.arclength import Continuation
-from lno_lightning.numerics.continuation.diagram import INTERRUPTED, OUT_OF_TIME
 from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.problem import Solver
 from lno_lightning.numerics.trust.sample import data_sample
+from lno_lightning.results import TwoParameterDiagram
+from lno_lightning.results.reasons import INTERRUPTED, OUT_OF_TIME
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import Budget, OutOfTimeError, progress
 from lno_lightning.support.wording import spelled

@@ -9,13 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.codim2.diagram import CurveKind
 from lno_lightning.numerics.codim2.plane import Plane
 from lno_lightning.numerics.continuation.arclength import Continuation
-from lno_lightning.numerics.continuation.diagram import Branch, SpecialPoint
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.deflation import SAME, root_from
-from lno_lightning.numerics.trust.ensemble import OUTSIDE
+from lno_lightning.results import Branch, SpecialPoint
+from lno_lightning.results.reasons import OUTSIDE
 from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.progress import OutOfTimeError
 
@@ -81,7 +80,7 @@ class Slice:
                 return not self._passes(z, side) and self.search(found, side)
         return False
 
-    def seeds(self) -> Iterator[tuple[CurveKind, Tensor, int, float]]:
+    def seeds(self) -> Iterator[tuple[str, Tensor, int, float]]:
         """Its special points, each given out once. Branch points only where stability is lost."""
         while self.points:
             point = self.points.pop(0)

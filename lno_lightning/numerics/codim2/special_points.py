@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from lno_lightning.numerics.codim2.augmented import Augmented, CurvePoint
-from lno_lightning.numerics.codim2.diagram import PointKind
 from lno_lightning.numerics.codim2.lyapunov import Lyapunov, first_lyapunov
 from lno_lightning.numerics.codim2.plane import across
 from lno_lightning.numerics.continuation.arclength import Point, between
@@ -23,7 +22,7 @@ PARALLEL = 0.1  # the angle below which two modes are about to become one
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    kind: PointKind | None  # None where a map's Hopf curve ends at a double multiplier of -1
+    kind: str | None  # None where a map's Hopf curve ends at a double multiplier of -1
     zero: Zero
     system: Augmented
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lno_lightning.numerics.codim2.augmented import Augmented, Chart, CurvePoint
 from lno_lightning.numerics.codim2.branch_curves import BranchPoints
-from lno_lightning.numerics.codim2.diagram import CurveKind
 from lno_lightning.numerics.codim2.plane import Plane, across
 from lno_lightning.numerics.codim2.special_points import Event, events, oscillates
 from lno_lightning.numerics.continuation.arclength import Continuation, between, closest, follow
@@ -59,7 +58,7 @@ class CurveTracer:
         return len(self.traces) >= self.settings.max_branches
 
     def explore(
-        self, kind: CurveKind, y: Tensor, axis: int, angle: float, on_point: Callable[[], None]
+        self, kind: str, y: Tensor, axis: int, angle: float, on_point: Callable[[], None]
     ) -> None:
         """Trace the curve through a special point of a slice along `axis`, and all it meets."""
         if self.full or self.knows(kind, y, angle):
@@ -84,7 +83,7 @@ class CurveTracer:
                 self._leave(event)
             first += 1
 
-    def knows(self, kind: CurveKind, y: Tensor, angle: float) -> bool:
+    def knows(self, kind: str, y: Tensor, angle: float) -> bool:
         """Shifted and mirrored states give the same curve in the plane, which is traced once."""
         key = _key(self.plane, y[None])
         for trace, outline in zip(self.traces, self.outlines, strict=False):
@@ -97,7 +96,7 @@ class CurveTracer:
                     return True
         return False
 
-    def _system(self, kind: CurveKind, chart: Chart) -> Augmented:
+    def _system(self, kind: str, chart: Chart) -> Augmented:
         return Augmented(self.plane, self.plane.common.stepper, kind, chart)
 
     def _leave(self, event: Event) -> None:
@@ -105,7 +104,7 @@ class CurveTracer:
         point, own = event.point, event.system.kind
         if event.kind not in ("bogdanov_takens", "zero_hopf", "double_hopf"):
             return
-        kind: CurveKind = "hopf" if own == "fold" or event.kind == "double_hopf" else "fold"
+        kind: str = "hopf" if own == "fold" or event.kind == "double_hopf" else "fold"
         angle = abs(cmath.phase(event.zero.multiplier))
         system = self._system(kind, replace(point.chart, angle=angle))
         tangent = system.examine(point.z, gaussian(point.z, len(point.z))).tangent

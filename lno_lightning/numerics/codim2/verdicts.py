@@ -9,15 +9,15 @@ import torch
 from numpy.typing import NDArray
 
 from lno_lightning.numerics.codim2.augmented import CurvePoint
-from lno_lightning.numerics.codim2.diagram import BifurcationCurve, Codim2Point
 from lno_lightning.numerics.codim2.lyapunov import Lyapunov, first_lyapunov
 from lno_lightning.numerics.codim2.plane import across
 from lno_lightning.numerics.codim2.special_points import Event, oscillates
 from lno_lightning.numerics.codim2.tracing import Trace
-from lno_lightning.numerics.continuation.diagram import INTERRUPTED
 from lno_lightning.numerics.continuation.location import relocate, spread
 from lno_lightning.numerics.deflation import SAME
-from lno_lightning.numerics.trust.ensemble import EXISTENCE, MARGIN, OUTSIDE, REACH
+from lno_lightning.numerics.trust.ensemble import MARGIN, REACH
+from lno_lightning.results import BifurcationCurve, Codim2Point
+from lno_lightning.results.reasons import EXISTENCE, INTERRUPTED, OUTSIDE
 
 UNRESOLVED = "the change that marks it is within the error"
 

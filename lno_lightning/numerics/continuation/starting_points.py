@@ -7,15 +7,16 @@ from torch import Tensor
 
 from lno_lightning.numerics.continuation.arclength import Continuation, Point
 from lno_lightning.numerics.continuation.branch_switching import BranchGraph
-from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.numerics.continuation.verdicts import in_user_units, judge
 from lno_lightning.numerics.deflation import deflate, root_from
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.guesses import from_examples
 from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, OUTSIDE, Ensemble
+from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, Ensemble
 from lno_lightning.numerics.trust.sample import data_sample
+from lno_lightning.results import Diagram
+from lno_lightning.results.reasons import OUTSIDE
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import OutOfTimeError, progress
 from lno_lightning.support.wording import spelled

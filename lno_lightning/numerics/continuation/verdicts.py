@@ -10,25 +10,12 @@ from torch import Tensor
 from lno_lightning.numerics.continuation.arclength import Point
 from lno_lightning.numerics.continuation.branch_points import BranchPoint, find_saddle
 from lno_lightning.numerics.continuation.branch_switching import BranchGraph, Curve
-from lno_lightning.numerics.continuation.diagram import (
-    INTERRUPTED,
-    OUT_OF_TIME,
-    UNRESOLVED,
-    Branch,
-    Diagram,
-    SpecialPoint,
-)
 from lno_lightning.numerics.continuation.special_points import Crossing, relocate
 from lno_lightning.numerics.problem import Problem
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.numerics.trust.ensemble import (
-    EXISTENCE,
-    OUTSIDE,
-    REACH,
-    Ensemble,
-    Verdict,
-    scatter,
-)
+from lno_lightning.numerics.trust.ensemble import REACH, Ensemble, Verdict, scatter
+from lno_lightning.results import Branch, Diagram, SpecialPoint
+from lno_lightning.results.reasons import EXISTENCE, INTERRUPTED, OUT_OF_TIME, OUTSIDE, UNRESOLVED
 from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.progress import progress
 

@@ -7,32 +7,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lno_lightning.numerics.codim2.criticality import with_criticality
-from lno_lightning.numerics.continuation.diagram import UNRESOLVED, Diagram, SpecialPoint
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.export import Exported, Results
-from lno_lightning.numerics.orbits.floquet import OrbitSearch, PeriodicOrbit, describe, is_clear
-from lno_lightning.numerics.orbits.special_points import OrbitPoint, points_between
+from lno_lightning.numerics.orbits.floquet import OrbitSearch, describe, is_clear
+from lno_lightning.numerics.orbits.special_points import points_between
 from lno_lightning.numerics.orbits.walk import Cycle, Walk
 from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.trust.ensemble import MARGIN
+from lno_lightning.results import (
+    Diagram,
+    OrbitBranch,
+    OrbitPoint,
+    PeriodicOrbit,
+    Results,
+    SpecialPoint,
+)
+from lno_lightning.results.reasons import UNRESOLVED
 from lno_lightning.support.progress import OutOfTimeError, progress
 
 log = logging.getLogger(__name__)
 
-__all__ = ["OrbitBranch", "OrbitPoint", "follow_orbits"]
-
 SAME = 1e-5  # of the parameter's range and of the period, between two sightings of one point
-
-
-@dataclass(frozen=True)
-class OrbitBranch(Exported):
-    hopf: SpecialPoint
-    criticality: str  # supercritical, subcritical or undetermined
-    orbits: list[PeriodicOrbit]
-    stop_reason: str
-    points: list[OrbitPoint] = field(default_factory=list)  # their orbits are among `orbits`
-    doubled_from: OrbitPoint | None = None  # where it starts, if not at the Hopf point itself
-    homoclinic: float | None = None  # the parameter at which it seems to end in such an orbit
 
 
 def follow_orbits(

@@ -1,33 +1,22 @@
 """One periodic orbit: its Floquet multipliers, its error bars and its verdict."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.export import Exported
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.numerics.orbits.shooting import Linearization
 from lno_lightning.numerics.solvers.arnoldi import leading_order
-from lno_lightning.numerics.trust.ensemble import (
-    EXISTENCE,
-    MARGIN,
-    NO_ESTIMATE,
-    OUTSIDE,
-    REACH,
-    STABILITY,
-    scatter,
-)
-from lno_lightning.numerics.trust.sample import DataSample
+from lno_lightning.numerics.trust.ensemble import MARGIN, REACH, scatter
+from lno_lightning.results import PeriodicOrbit
+from lno_lightning.results.reasons import COARSE, EXISTENCE, NO_ESTIMATE, OUTSIDE, STABILITY
 from lno_lightning.support.errors import require
 
 FIRST_AMPLITUDE = 0.01  # of the orbit next to a Hopf point, in scaled units
 # How far the interpolation between steps may move a trusted orbit: with error bars, and without.
 BLUR, EXACT_BLUR = 1e-2, 1e-3
-COARSE = "the time step is too coarse for it"
 SMALL = 16  # unknowns
 
 
@@ -53,24 +42,6 @@ class OrbitSearch:
         """A call with few unknowns costs the same for any batch, so short segments save time."""
         least = 8 if size <= SMALL and steps >= 24 else 4
         return self.segments or min(max(round(steps / 100), least), 16)
-
-
-@dataclass(frozen=True)
-class PeriodicOrbit(Exported):
-    parameter: float
-    period: float
-    t: NDArray[np.float64] = field(repr=False)
-    state: NDArray[np.float64] = field(repr=False)  # one row a time, over one period
-    floquet_multipliers: NDArray[np.complex128]  # leading first, with the trivial one
-    unstable: int  # not counting the trivial one
-    period_uncertainty: float | None
-    doubt: str | None
-    labels: Labels = field(repr=False)
-    data: DataSample | None = field(default=None, repr=False)
-
-    @property
-    def trusted(self) -> bool:
-        return self.doubt is None
 
 
 def is_clear(linear: Linearization) -> bool:

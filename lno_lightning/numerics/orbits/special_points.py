@@ -1,31 +1,17 @@
 """Folds, period doublings, torus points and branch points of orbits, with their verdicts."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from lno_lightning.numerics.continuation.location import Zero, relocate, spread, unit_crossings
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.orbits.floquet import COARSE, PeriodicOrbit, describe
+from lno_lightning.numerics.orbits.floquet import describe
 from lno_lightning.numerics.orbits.walk import Cycle, Orbits
-from lno_lightning.numerics.trust.ensemble import EXISTENCE, STABILITY
+from lno_lightning.results import OrbitPoint, PeriodicOrbit
+from lno_lightning.results.reasons import COARSE, EXISTENCE, STABILITY
 
 # A double real multiplier is split into a pair by about the root of the orbit's error.
 LEAST_IMAGINARY = 1e-3
-
-
-@dataclass(frozen=True)
-class OrbitPoint:
-    kind: str  # fold, period_doubling, torus or branch_point
-    parameter: float
-    period: float
-    uncertainty: float | None  # of `parameter`; None where there is no error estimate
-    doubt: str | None
-    orbit: PeriodicOrbit = field(repr=False)
-    support: float = 1.0  # the share of the ensemble's members that have it
-
-    @property
-    def trusted(self) -> bool:
-        return self.doubt is None
 
 
 def points_between(

@@ -12,20 +12,15 @@ from torch import Tensor
 from lno_lightning.numerics.continuation.arclength import between
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.export import Results
 from lno_lightning.numerics.guesses import from_examples
-from lno_lightning.numerics.orbits.floquet import (
-    FIRST_AMPLITUDE,
-    OrbitSearch,
-    PeriodicOrbit,
-    describe,
-)
+from lno_lightning.numerics.orbits.floquet import FIRST_AMPLITUDE, OrbitSearch, describe
 from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shooting_near
 from lno_lightning.numerics.orbits.walk import Walk
 from lno_lightning.numerics.problem import Problem, Solver
 from lno_lightning.numerics.steppers.dense_output import sample
-from lno_lightning.numerics.trust.ensemble import OUTSIDE, STABILITY
 from lno_lightning.numerics.trust.sample import data_sample
+from lno_lightning.results import PeriodicOrbit, Results
+from lno_lightning.results.reasons import OUTSIDE, STABILITY
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import progress
 from lno_lightning.support.wording import spelled

@@ -11,25 +11,18 @@ from torch import Tensor
 from lno_lightning.numerics.codim2.criticality import solution_at
 from lno_lightning.numerics.codim2.lyapunov import critical_pair
 from lno_lightning.numerics.continuation.arclength import Continuation, Point, between, follow
-from lno_lightning.numerics.continuation.diagram import SpecialPoint
-from lno_lightning.numerics.continuation.ends import ENDS
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.orbits.floquet import FIRST_AMPLITUDE, SMALL, OrbitSearch
 from lno_lightning.numerics.orbits.homoclinic import HomoclinicWatch
 from lno_lightning.numerics.orbits.shooting import NODES, Linearization, Shooting, shooting_near
 from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.solvers.newton import Root
+from lno_lightning.results import SpecialPoint
 
 MAX_TURN = 0.7  # an orbit costs far more than a steady state, so its steps are bolder
 LONGEST = 20  # times the first period, beyond which a branch is given up
 
 # Why a branch ends, for each reason that may hide a part of it.
-ORBIT_ENDS = ENDS | {
-    "step_too_small": "no step converges; the orbit may change too fast for the time step, or "
-    "need more `OrbitSearch.segments`",
-    "max_points": "it has `OrbitSearch.max_points` orbits; raise that to go on",
-    "long_period": f"its period has grown {LONGEST}-fold",
-}
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,21 +11,17 @@ from torch import Tensor
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.neutral.shifts import Comoving
 from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
+from lno_lightning.results.reasons import EXISTENCE, NEUTRAL, NO_ESTIMATE, OUTSIDE, STABILITY
 from lno_lightning.support.errors import ConvergenceError
 
 REACH = 0.1  # a member's solution farther off than this, in scaled units, is another solution
 MARGIN = 4.0  # the uncertainties that must lie between a growth rate and zero
 
-NO_ESTIMATE = "the operator has no error estimate"
-OUTSIDE = "it lies outside the data"
-EXISTENCE = "the ensemble disagrees on whether it exists"
-NEUTRAL = "a multiplier is 1, so it may be one of a continuum of states"
 NOT_ISOLATED = (
     "The steady states are not isolated: each has a multiplier of 1. Shifts of a periodic domain "
     "(`System.boundary=periodic`) and linear conserved quantities are factored out, and this is "
     "another freedom, such as a rotation or a conserved energy. Remove it from the state or step."
 )
-STABILITY = "the ensemble leaves its stability open"
 
 
 @dataclass(frozen=True)

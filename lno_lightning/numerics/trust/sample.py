@@ -1,22 +1,12 @@
 """A sample of the data that stays with a result, to show its reach and to plan new runs."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.results import DataSample
 
 MOST_VALUES = 4_000_000  # of the states, before their symmetric images are added
-
-
-@dataclass(frozen=True, repr=False)
-class DataSample:
-    parameter: NDArray[np.float64]  # (count,), or (count, parameters) where several vary
-    state: NDArray[np.float64]  # one row each, as results hold states
-    doubt: str | None = None  # a fault of the data as a whole, which more of it would not mend
-    borrowed: bool = False  # the states were cut from runs on another domain
 
 
 def data_sample(dynamics: DynamicalSystem, parameter: Tensor | None = None) -> DataSample | None:

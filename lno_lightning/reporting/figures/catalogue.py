@@ -7,12 +7,12 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from lno_lightning.analysis.findings import Findings
 from lno_lightning.reporting.figures import diagrams, errors, spectra, states
 from lno_lightning.reporting.figures.style import STYLE
 from lno_lightning.reporting.scenes.diagram import diagram_scene
 from lno_lightning.reporting.scenes.plane import plane_scene
 from lno_lightning.reporting.text.tables import titled
+from lno_lightning.results import Findings
 
 
 def draw(findings: Findings, only: Collection[str] | None = None) -> dict[str, Figure]:

@@ -8,8 +8,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.continuation.diagram import Diagram
 from lno_lightning.reporting.figures.style import (
     MOST_PANELS,
     draw_marks,
@@ -23,6 +21,7 @@ from lno_lightning.reporting.reading import criticality, supported
 from lno_lightning.reporting.scenes.scene import GREY, Scene, padded
 from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import Diagram, Findings
 
 FONT = 8.5  # points, of the values written in a diagram
 MOST_NUMBERED = 12  # branches

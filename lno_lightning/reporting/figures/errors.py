@@ -3,12 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from lno_lightning.analysis.findings import Evaluation
-from lno_lightning.multiscale.simulation import Simulation
 from lno_lightning.reporting.comparison import simulation_errors
 from lno_lightning.reporting.figures.style import heat_map, literal, panels
 from lno_lightning.reporting.scenes.scene import BLUE, COLOURS, is_log
 from lno_lightning.reporting.scenes.space import Space, parameter_title
+from lno_lightning.results import Evaluation, Simulation
 
 FLOOR = 1e-17  # for a log axis
 

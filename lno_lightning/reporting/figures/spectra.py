@@ -10,9 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from lno_lightning.numerics.continuation.diagram import Branch, Diagram
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
-from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.figures.style import (
     MOST_PANELS,
     legend,
@@ -25,6 +22,7 @@ from lno_lightning.reporting.scenes.scene import BLUE, COLOURS, GREY, RED, REFER
 from lno_lightning.reporting.scenes.space import Array, parameter_title
 from lno_lightning.reporting.text.numbers import brief, kind_name, with_error
 from lno_lightning.reporting.text.tables import at, per_time
+from lno_lightning.results import Branch, Diagram, PeriodicOrbit, SteadyState
 
 SHAPES = "os^Dv<>ph"
 MOST_CROSSINGS, MOST_STATES, MOST_RATES = 4, 24, 6

@@ -8,8 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.figures.spectra import SHAPES
 from lno_lightning.reporting.figures.style import (
     MOST_PANELS,
@@ -24,6 +22,7 @@ from lno_lightning.reporting.scenes.solutions import ring_length, travelling
 from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.numbers import stability
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import Labels, SteadyState
 
 MOST_TOGETHER = 5  # curves in one panel; more get a small panel each
 MOST_SMALL = 24

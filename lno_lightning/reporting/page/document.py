@@ -11,8 +11,6 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.reporting.advice import Advice, described
 from lno_lightning.reporting.page.explorers import explorer
 from lno_lightning.reporting.scenes.diagram import diagram_scene
@@ -23,6 +21,7 @@ from lno_lightning.reporting.text.answer import answer
 from lno_lightning.reporting.text.doubts import explained
 from lno_lightning.reporting.text.limits import limits
 from lno_lightning.reporting.text.tables import fit_tables, tables
+from lno_lightning.results import Findings, Labels
 from lno_lightning.support.errors import InputError
 from lno_lightning.support.wording import spelled
 

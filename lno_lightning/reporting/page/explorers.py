@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.reporting.scenes.scene import Mark, Scene, Stop
 from lno_lightning.reporting.scenes.space import Array, Cut, Space, spread
 from lno_lightning.reporting.text.numbers import brief
 from lno_lightning.reporting.text.tables import per_time
+from lno_lightning.results import Labels
 
 MISSING = 65535  # among a field's values as 16-bit integers
 MOST_STOPS, ENOUGH_STOPS, MOST_BUTTONS = 1000, 120, 40

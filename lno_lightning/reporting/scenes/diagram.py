@@ -5,9 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.continuation.diagram import Branch, Diagram
-from lno_lightning.numerics.orbits.branches import OrbitBranch
 from lno_lightning.reporting.reading import places, stable_segments, supported
 from lno_lightning.reporting.scenes.scene import (
     BLUE,
@@ -28,6 +25,7 @@ from lno_lightning.reporting.scenes.space import Array, Space, parameter_title, 
 from lno_lightning.reporting.text.doubts import FEW_VALUES
 from lno_lightning.reporting.text.numbers import brief, kind_name, stability
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import Branch, Diagram, Findings, OrbitBranch
 
 MOST_WRITTEN = 8  # points with their values beside them
 REACH_STEPS = 12

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from lno_lightning.numerics.codim2.diagram import BifurcationCurve, TwoParameterDiagram
 from lno_lightning.numerics.steppers.scales import SCALES
 from lno_lightning.reporting.reading import supported
 from lno_lightning.reporting.scenes.scene import (
@@ -24,6 +23,7 @@ from lno_lightning.reporting.scenes.scene import (
 from lno_lightning.reporting.scenes.space import Array, parameter_title
 from lno_lightning.reporting.text.numbers import kind_name
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import BifurcationCurve, TwoParameterDiagram
 
 BAND = 3  # uncertainties to either side of a curve
 LETTER = (0.012, 0.04)  # the width and height of one, as shares of the plane

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.numerics.labels import Labels
 from lno_lightning.reporting.reading import stretches
 from lno_lightning.reporting.scenes.space import Array
+from lno_lightning.results import Labels
 
 # Safe for colour blindness. No meaning rests on colour alone: lines and markers differ too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

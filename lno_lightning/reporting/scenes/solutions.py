@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
-from lno_lightning.numerics.steady_states import SteadyState
-from lno_lightning.numerics.trust.ensemble import OUTSIDE
 from lno_lightning.reporting.scenes.scene import Stop
 from lno_lightning.reporting.scenes.space import Array, Space
 from lno_lightning.reporting.text.numbers import stability, with_error
 from lno_lightning.reporting.text.tables import located
+from lno_lightning.results import Findings, Labels, PeriodicOrbit, SteadyState
+from lno_lightning.results.reasons import OUTSIDE
 
 
 def solution_stops(findings: Findings) -> list[tuple[Labels, list[Stop]]]:

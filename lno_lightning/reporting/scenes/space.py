@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.numerics.export import MOST_VARIABLES, axis_names, field_names
-from lno_lightning.numerics.labels import Labels, with_unit
+from lno_lightning.results import Labels
+from lno_lightning.results.export import MOST_VARIABLES, axis_names, field_names
+from lno_lightning.results.labels import with_unit
 
 Array = NDArray[Any]
 

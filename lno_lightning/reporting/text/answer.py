@@ -7,13 +7,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
-from lno_lightning.numerics.continuation.diagram import Diagram, SpecialPoint
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.orbits.branches import OrbitPoint
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
-from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.reading import (
     criticality,
     places,
@@ -32,6 +25,16 @@ from lno_lightning.reporting.text.numbers import (
     with_error,
 )
 from lno_lightning.reporting.text.tables import at, located
+from lno_lightning.results import (
+    Diagram,
+    Findings,
+    Labels,
+    OrbitPoint,
+    PeriodicOrbit,
+    SpecialPoint,
+    SteadyState,
+    TwoParameterDiagram,
+)
 
 MOST_NAMED = 3  # points that no stable state passes through get a sentence each, up to this many
 

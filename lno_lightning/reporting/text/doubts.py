@@ -6,18 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.codim2.diagram import Codim2Point, TwoParameterDiagram
-from lno_lightning.numerics.continuation.diagram import INTERRUPTED, OUT_OF_TIME, UNRESOLVED
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.orbits.branches import OrbitPoint
-from lno_lightning.numerics.orbits.floquet import COARSE
-from lno_lightning.numerics.trust.ensemble import NEUTRAL, NO_ESTIMATE, OUTSIDE, STABILITY
-from lno_lightning.numerics.trust.sample import DataSample
 from lno_lightning.reporting.reading import real_doubts, stretches, supported
 from lno_lightning.reporting.scenes.space import Array, Space, spread
 from lno_lightning.reporting.text.numbers import capital, kind_name, listed, span
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import (
+    Codim2Point,
+    DataSample,
+    Findings,
+    Labels,
+    OrbitPoint,
+    TwoParameterDiagram,
+)
+from lno_lightning.results.reasons import (
+    COARSE,
+    INTERRUPTED,
+    NEUTRAL,
+    NO_ESTIMATE,
+    OUT_OF_TIME,
+    OUTSIDE,
+    STABILITY,
+    UNRESOLVED,
+)
 
 FEW_VALUES = 13  # of a parameter; between so few the fit is mostly its own guess
 NOISY = 1e-3  # noise from this share of the half-range on is what limits a fit

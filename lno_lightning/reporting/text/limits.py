@@ -4,12 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.continuation.ends import ENDS
-from lno_lightning.numerics.orbits.walk import ORBIT_ENDS
 from lno_lightning.reporting.reading import out_of_time, supported
 from lno_lightning.reporting.text.numbers import capital, counted, listed
 from lno_lightning.reporting.text.tables import at
+from lno_lightning.results import Findings
+from lno_lightning.results.reasons import ENDS, ORBIT_ENDS
 
 MOST_PLACES = 4  # named for one reason
 _ORBIT_ENDS = ORBIT_ENDS | {

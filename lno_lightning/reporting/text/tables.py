@@ -4,14 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from lno_lightning.analysis.findings import Findings
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
-from lno_lightning.numerics.continuation.diagram import Branch, Diagram, SpecialPoint
-from lno_lightning.numerics.labels import Labels, with_unit
-from lno_lightning.numerics.steady_states import SteadyState
 from lno_lightning.reporting.reading import criticality, stretches, supported
 from lno_lightning.reporting.scenes.space import parameter_title
 from lno_lightning.reporting.text.numbers import leading, short, span
+from lno_lightning.results import (
+    Branch,
+    Diagram,
+    Findings,
+    Labels,
+    SpecialPoint,
+    SteadyState,
+    TwoParameterDiagram,
+)
+from lno_lightning.results.labels import with_unit
 
 MOST_COUNTS = 8
 _ERRORS = {

@@ -5,16 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.numerics.continuation.ends import ENDS
-from lno_lightning.numerics.continuation.special_points import Kind
-from lno_lightning.numerics.export import Exported
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.trust.sample import DataSample
+from lno_lightning.results.export import Exported
+from lno_lightning.results.labels import DataSample, Labels
+from lno_lightning.results.reasons import ENDS
 from lno_lightning.support.wording import spelled
-
-UNRESOLVED = "the change of stability across it is within the error"
-INTERRUPTED = "the run was interrupted before it was checked"
-OUT_OF_TIME = "the time was up before it was checked"
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +38,7 @@ class Branch:
 
 @dataclass(frozen=True)
 class SpecialPoint:
-    kind: Kind
+    kind: str  # fold, branch_point, hopf or period_doubling
     parameter: float
     state: NDArray[np.float64] = field(repr=False)
     uncertainty: float | None  # of `parameter`; None where there is no error estimate

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.numerics.labels import Labels
+from lno_lightning.results.labels import Labels
 from lno_lightning.support.display import Displayed
 
 if TYPE_CHECKING:

@@ -56,3 +56,20 @@ class Labels:
 
 def with_unit(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    bounds: tuple[float, float]
+    scale: str = "linear"
+    usual: float | None = None  # where it is held, unless the user says otherwise
+    distinct: int | None = None  # how many values of it the data has, where that is known
+
+
+@dataclass(frozen=True, repr=False)
+class DataSample:
+    parameter: NDArray[np.float64]  # (count,), or (count, parameters) where several vary
+    state: NDArray[np.float64]  # one row each, as results hold states
+    doubt: str | None = None  # a fault of the data as a whole, which more of it would not mend
+    borrowed: bool = False  # the states were cut from runs on another domain

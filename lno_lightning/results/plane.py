@@ -1,27 +1,21 @@
 """A two-parameter diagram as users get it: curves, points and regions, each with a verdict."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.numerics.continuation.ends import ENDS
-from lno_lightning.numerics.export import Exported
-from lno_lightning.numerics.family import Parameter
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.trust.sample import DataSample
+from lno_lightning.results.export import Exported
+from lno_lightning.results.labels import DataSample, Labels, Parameter
+from lno_lightning.results.reasons import ENDS
 from lno_lightning.support.wording import spelled
-
-CurveKind = Literal["fold", "hopf", "branch_point", "period_doubling"]
-PointKind = Literal["cusp", "bogdanov_takens", "bautin", "zero_hopf", "double_hopf"]
 
 
 @dataclass(frozen=True, repr=False)
 class BifurcationCurve:
     """One row a point, in order along the curve. Codimension-two points are among the rows."""
 
-    kind: CurveKind
+    kind: str  # fold, hopf, branch_point or period_doubling
     parameters: NDArray[np.float64]  # (points, 2)
     state: NDArray[np.float64]
     unstable: NDArray[np.int64]  # besides the critical modes: at 0 a stable state is lost
@@ -44,7 +38,7 @@ class BifurcationCurve:
 
 @dataclass(frozen=True)
 class Codim2Point:
-    kind: PointKind
+    kind: str  # cusp, bogdanov_takens, bautin, zero_hopf or double_hopf
     parameters: tuple[float, float]
     state: NDArray[np.float64] = field(repr=False)
     uncertainty: tuple[float, float] | None  # None where there is no error estimate

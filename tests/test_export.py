@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
-from lno_lightning.numerics.export import Results
-from lno_lightning.numerics.labels import Labels
+from lno_lightning.results import Labels, Results
 
 X = np.linspace(0, 1, 5)
 LABELS = Labels((X,), "heat", field_names=("T", "period"), field_units=("K", ""), time_unit="s")

@@ -5,13 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from lno_lightning.multiscale.simulation import Simulation
-from lno_lightning.numerics.codim2.diagram import TwoParameterDiagram
-from lno_lightning.numerics.continuation.diagram import Diagram
-from lno_lightning.numerics.labels import Labels
-from lno_lightning.numerics.orbits.branches import OrbitBranch, OrbitPoint
-from lno_lightning.numerics.orbits.floquet import PeriodicOrbit
-from lno_lightning.numerics.steady_states import SteadyState
+from lno_lightning.results.diagram import Diagram
+from lno_lightning.results.labels import Labels
+from lno_lightning.results.orbits import OrbitBranch, OrbitPoint, PeriodicOrbit
+from lno_lightning.results.plane import TwoParameterDiagram
+from lno_lightning.results.states import Simulation, SteadyState
 
 
 @dataclass(frozen=True)

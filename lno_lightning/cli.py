@@ -4,11 +4,13 @@ import difflib
 import logging
 import os
 import sys
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -124,13 +126,17 @@ def _table(arguments: list[str]) -> None:
 
 def _inspect(arguments: list[str]) -> None:
     from lno_lightning.data.readers import inspect_data
+    from lno_lightning.data.readers.names import Request
 
-    prefix, names = "system.", ("dt", "variables", "axes", "parameter", "max_memory")
+    prefix, names = "system.", [setting.name for setting in fields(Request)]
     words = [word.removeprefix("system.path=") for word in arguments if word != "system=file"]
     given = [word.lstrip("+") for word in words if "=" in word]
     given = [word for word in given if word.startswith(prefix)]
     paths = [word for word in words if word.lstrip("+") not in given]
-    parsed = OmegaConf.from_dotlist([word.removeprefix(prefix) for word in given])
+    parsed = OmegaConf.create()
+    for word in given:  # in Hydra's grammar, as a job reads it
+        override = OverridesParser.create().parse_override(quoted(word, sweep=False))
+        OmegaConf.update(parsed, override.key_or_group.removeprefix(prefix), override.value())
     settings: Any = OmegaConf.to_container(parsed)
     if len(paths) != 1 or paths[0] in ("-h", "--help") or settings.keys() - names:
         raise InputError(

@@ -10,6 +10,8 @@ parameter_scale: null  # linear, log or reciprocal
 delays: null  # earlier snapshots that join the state
 discrete: false  # true: the step is a map, and samples no flow
 parameter: null  # its value, where the file has none
+drift: false  # true: a slow change was not recorded, so time is the parameter
+select: null  # the labels of the rows or runs to keep, such as {cell:8,type:treated}
 axes: null  # such as [x,time,trajectory]
 max_memory: null  # bytes; of larger data a sample is taken
 variables: {u: null, x: null, y: null, z: null, t: null, dt: null, parameter: null}

@@ -31,6 +31,7 @@ def fit(
     parameter_scale: str | None = None,
     delays: int | None = None,
     discrete: bool = False,
+    drift: bool = False,
     seed: int = 0,
     simulator: Step | None = None,
     refine: int = 0,
@@ -39,8 +40,8 @@ def fit(
 ) -> Model:
     """Fit a copy of `operator`, or else the one that suits the data.
 
-    `refine` rounds add bursts of the `simulator` around the branches. `epochs` applies to
-    operators that are trained by gradient descent.
+    With `drift`, time is the parameter. `refine` rounds add bursts of the `simulator` around the branches.
+    `epochs` applies to operators that are trained by gradient descent.
     """
     require(
         torch.cuda.is_available() or not str(device).startswith("cuda"),
@@ -50,7 +51,7 @@ def fit(
     if operator is not None and not isinstance(operator, Operator):
         raise InputError('Wrap a module of your own: Network({"_target_": its class, ...}).')
     return fit_model(
-        data,
+        data.drifting() if drift else data,
         deepcopy(operator),
         System(
             symmetry=symmetry,

@@ -167,6 +167,7 @@ class Trajectories:
     drift: Tensor | None = None  # (snapshots, parameters), where they change during a run
     notes: tuple[str, ...] = ()  # what the reader chose, such as a sample, for the results to say
     reading: tuple[str, ...] = ()  # what the reader took for what, and what it ignored
+    start: Tensor | None = None  # (trajectories,), the time at which each begins; by default 0
 
     @classmethod
     def from_arrays(
@@ -198,7 +199,7 @@ class Trajectories:
             "The trajectories differ in their number of fields.",
         )
         lengths = [len(run) for run in runs]
-        dt, times = _clock(dt, t, lengths)
+        dt, times, start = _clock(dt, t, lengths)
         values, drift = _parameter(0.0 if parameter is None else parameter, lengths)
         return cls(
             Layout(grid, runs[0].shape[1], dt, values.shape[1]),
@@ -208,7 +209,32 @@ class Trajectories:
             None if test is None else torch.from_numpy(np.asarray(test, dtype=bool)),
             times=times,
             drift=drift,
+            start=start,
         )
+
+    def drifting(self) -> Self:
+        """With time as the first parameter, in place of a slow change that was not recorded."""
+        layout = self.layout
+        if tuple(layout.parameter_names[:1]) == ("time",):
+            return self
+        owner = torch.repeat_interleave(self.lengths)
+        times = self.times
+        if times is None:
+            steps = torch.arange(len(owner)) - (self.lengths.cumsum(0) - self.lengths)[owner]
+            times = layout.dt * steps.double() + (0 if self.start is None else self.start[owner])
+        kept = [i for i in range(layout.parameters) if len(set(self._range(i))) > 1]
+        recorded = self.parameter[owner] if self.drift is None else self.drift
+        drift = torch.cat([times[:, None], recorded[:, kept]], 1)
+        names = layout.parameter_names or [f"parameter_{i}" for i in range(layout.parameters)]
+        units = layout.parameter_units or [""] * layout.parameters
+        layout = replace(
+            layout,
+            parameters=1 + len(kept),
+            parameter_names=("time", *(names[i] for i in kept)),
+            parameter_units=(layout.time_unit, *(units[i] for i in kept)),
+        )
+        means = torch.stack([run.nanmean(0) for run in drift.split(self.lengths.tolist())])
+        return replace(self, layout=layout, parameter=means, drift=drift)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -272,9 +298,9 @@ class Trajectories:
         )
 
 
-def _clock(dt: float | None, t: Any, lengths: list[int]) -> tuple[float, Tensor | None]:
-    """The step, and the time of every snapshot if the steps are uneven."""
-    times = None
+def _clock(dt: float | None, t: Any, lengths: list[int]) -> tuple[float, Any, Any]:
+    """The step, the time of every snapshot if the steps are uneven, and each run's first time."""
+    times = start = None
     if t is not None:
         rows = [_real(row, "t") for row in t] if np.ndim(t[0]) else [_real(t, "t")] * len(lengths)
         require(
@@ -284,10 +310,11 @@ def _clock(dt: float | None, t: Any, lengths: list[int]) -> tuple[float, Tensor 
         starts = np.concatenate([np.arange(length) == 0 for length in lengths])
         dt, even = step_of(torch.cat(rows).numpy(), starts, dt)
         times = None if even else torch.cat(rows)
+        start = torch.cat([row[:1] for row in rows])
     if dt is None:
         raise InputError("Give the time step as dt, or the sample times as t.")
     require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set `System.dt`.")
-    return float(dt), times
+    return float(dt), times, start
 
 
 def _parameter(given: Any, lengths: list[int]) -> tuple[Tensor, Tensor | None]:

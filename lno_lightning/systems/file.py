@@ -23,6 +23,8 @@ class FileSystem(System):
     axes: Sequence[str] | None = None
     parameter: float | None = None
     max_memory: float | None = None
+    select: Any = None
+    drift: bool = False
     simulator: Any = None  # a time-stepper, or a function step(u, p) over the data's dt
 
     operator_is_open: ClassVar[bool] = True
@@ -45,6 +47,9 @@ class FileSystem(System):
             axes=self.axes,
             parameter=self.parameter,
             max_memory=self.max_memory,
+            select=self.select,
+            drift=self.drift,
+            discrete=self.discrete,
         )
 
     def trajectories(self, seed: int = 0) -> Trajectories:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from xarray.core import indexing
 
@@ -81,6 +82,11 @@ def as_snapshot(old: xr.Variable, dim: str) -> xr.Variable:
     return variable(values, [dim, *old.dims] if named(old) else (), old.attrs, **old.encoding)
 
 
+def cell_names(shape: tuple[int, ...]) -> list[str]:
+    """The places of a MATLAB cell array, in the order of storage: "column/row", or one number."""
+    return ["/".join(map(str, at)) for at in np.ndindex(*(n for n in shape[::-1] if n > 1))]
+
+
 def named(array: xr.Variable) -> bool:
     return not any(re.fullmatch(r"(phony_)?dim_\d+", str(dim)) for dim in array.dims)
 
@@ -111,6 +117,16 @@ def title(name: str, array: xr.Variable) -> tuple[str, str]:
 
 def text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def matching(values: np.ndarray, wanted: Any) -> np.ndarray:
+    """Where labels equal any that is wanted, as text or as numbers: 8, 8.0 and "08" are one."""
+    wanted = [wanted] if np.isscalar(wanted) or wanted is None else list(wanted)
+    codes, labels = pd.factorize(values.ravel(), use_na_sentinel=False)
+    words = [np.array([text(label) for label in side]) for side in (labels, wanted)]
+    have, want = (pd.to_numeric(side, errors="coerce") for side in words)
+    found = np.isin(words[0], words[1]) | np.isclose(have[:, None], want, 1e-7, 0).any(1)
+    return found[codes].reshape(values.shape)
 
 
 def attributes(owner: str, attrs: Mapping[Any, Any]) -> Listing:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lno_lightning.support.memory import Budget
+from lno_lightning.data.readers.names import Request
 from lno_lightning.support.wording import spelled
 
 if TYPE_CHECKING:
@@ -26,13 +26,18 @@ def load_trajectories(
     axes: Sequence[str] | None = None,
     parameter: float | None = None,
     max_memory: float | None = None,
+    select: Mapping[str, Any] | None = None,
+    drift: bool = False,
+    discrete: bool = False,
 ) -> "Trajectories":
     """Read a file, a folder, a glob, or an xarray or pandas object.
 
     `dt` and `parameter` supply what the data lacks, and must not contradict it. `variables` maps
     any of u, x, y, z, t, dt and parameter to its name in the file, or to "none"; u and parameter
     may have a list. `axes` orders the state's axes, out of parameter, trajectory, time, field, x, y
-    and z. Of data too large for `max_memory` bytes, a sample is taken and stated.
+    and z. Of data too large for `max_memory` bytes, a sample is taken and stated. `select` keeps
+    the rows or runs with these labels, each a value or a list. With `drift`, time is the parameter.
+    `discrete` data needs no times, since it counts its steps.
     """
     import torch  # here, so that an inspection is spared it
 
@@ -44,33 +49,26 @@ def load_trajectories(
             return tuple(map(tensors, value))
         return torch.from_numpy(value) if isinstance(value, np.ndarray) else value
 
-    reading, parts, lines = understand(path, dt, variables, axes, parameter, Budget(max_memory))
+    request = Request(dt, variables, axes, parameter, max_memory, select, drift, discrete)
+    reading, parts, lines = understand(path, request)
     log.info("%s", lines[0])
     for warning in reading.warnings:
         log.warning("%s", spelled(warning))
     for note in reading.notes:
         log.info("%s", spelled(note))
-    return Trajectories(
+    data = Trajectories(
         Layout(**{name: tensors(value) for name, value in reading.layout.items()}),
         **{name: tensors(value) for name, value in parts.items()},
         notes=tuple(map(spelled, reading.notes)),
         reading=(*lines, *map(spelled, reading.warnings)),
     )
+    return data.drifting() if drift else data
 
 
-def inspect_data(
-    path: str | Path | Any,
-    *,
-    dt: float | None = None,
-    variables: Mapping[str, str | Sequence[str] | None] | None = None,
-    axes: Sequence[str] | None = None,
-    parameter: float | None = None,
-    max_memory: float | None = None,
-) -> str:
+def inspect_data(path: str | Path | Any, **settings: Any) -> str:
     """What would be taken for what, and what ignored, judged from a glimpse of the state."""
     from lno_lightning.data.readers.understanding import understand
 
-    budget = Budget(max_memory)
-    reading, _, lines = understand(path, dt, variables, axes, parameter, budget, _GLIMPSE)
+    reading, _, lines = understand(path, Request(**settings), _GLIMPSE)
     warnings = [f"Warning: {warning}" for warning in reading.warnings]
     return "\n".join([*lines, *map(spelled, reading.notes + warnings)])

@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from lno_lightning.support.errors import require
 
@@ -64,10 +66,27 @@ def listed(names: Iterable[object], most: int = 12) -> str:
     return ", ".join([*words[:most], "…"] if len(words) > most else words)
 
 
+@dataclass(frozen=True)
+class Request:
+    """What the user says of the data: the keywords of `load_trajectories`."""
+
+    dt: Any = None
+    variables: Overrides = None
+    axes: Sequence[str] | None = None
+    parameter: Any = None
+    max_memory: float | None = None
+    select: Any = None
+    drift: bool = False
+    discrete: bool = False
+
+
 class Naming:
     """Finds the variables for a role, by the user's overrides or else by common names."""
 
-    def __init__(self, overrides: Overrides) -> None:
+    def __init__(self, request: Request) -> None:
+        self.request, overrides, select = request, request.variables, request.select or {}
+        require(isinstance(select, Mapping), "`System.select` takes labels and their values.")
+        self.select = {str(label): value for label, value in select.items()}
         self.given = {
             role: [str(name) for name in ([names] if isinstance(names, str | int) else names)]
             for role, names in (overrides or {}).items()
@@ -81,11 +100,15 @@ class Naming:
     def absent(self, role: str) -> bool:
         return [name.lower() for name in self.given.get(role, [])] == ["none"]
 
+    def labelled(self, label: str, names: Iterable[str]) -> str:
+        return _named(label, list(names), f"`System.select`: {label}")
+
     def find(self, role: str, names: Iterable[str]) -> list[str]:
         """Those of `names` that were given for `role`, or else all that suit it equally well."""
         names = list(names)
         if role in self.given:
-            return [] if self.absent(role) else [_named(n, names, role) for n in self.given[role]]
+            given = [] if self.absent(role) else self.given[role]
+            return [_named(n, names, f"`System.variables.{role}={n}`") for n in given]
         taken = {name for given in self.given.values() for name in given}
         names = [name for name in names if name not in taken and role_of(name) == role]
         return (
@@ -102,12 +125,11 @@ def only(role: str, names: list[str]) -> list[str]:
     return names
 
 
-def _named(wanted: str, names: list[str], role: str) -> str:
+def _named(wanted: str, names: list[str], setting: str) -> str:
     found = (
         [name for name in names if name == wanted.lstrip("/")]
         or [name for name in names if leaf(name) == wanted]
         or [name for name in names if plain(name) == plain(wanted)]
     )
-    setting = f"`System.variables.{role}={wanted}`"
     require(len(found) == 1, f"{setting} must name exactly one of: {listed(names)}.")
     return found[0]

@@ -73,7 +73,7 @@ def find_records(
                 if array.encoding.get("absent") and wanted:
                     raise InputError(f"{name} {array.encoding['defect']}; restore that file.")
             program, found = restated(found, naming)
-        found = {name: array for name, array in found.items() if array.size}
+        found = {name: array for name, array in found.items() if array.size or name[0] == "#"}
         if companion[index] and not all(companion):
             shared |= found
             continue
@@ -148,7 +148,8 @@ def _listing(source: Any, naming: Naming, budget: Budget) -> Listing:
 def _parts(found: Variables, naming: Naming) -> dict[str, list[Variables]]:
     """Split numbered cells or groups (u/0, u/1 or run_1/u, run_2/u), which share all the rest."""
     given = [name.lstrip("/") for name in naming.given.get("u", ())]
-    large = [name for name, array in found.items() if rank(array) > 1]
+    most = min(2, max(map(rank, found.values()), default=0)) or 1
+    large = [name for name, array in found.items() if rank(array) >= most]
     if any(name in given if given else "/" not in name and role_of(name) == "u" for name in large):
         return {"": [found]}
     kinds = {_kind(key) for name in large if (key := _split(name)[0])}

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.data.readers.arrays import title
+from lno_lightning.data.readers.arrays import matching, named, text, title
 from lno_lightning.data.readers.axes import written
 from lno_lightning.data.readers.formats.binary import contents
 from lno_lightning.data.readers.gathering import Reading, gather, join_continued
-from lno_lightning.data.readers.names import Naming, listed
+from lno_lightning.data.readers.names import Naming, Request, listed
 from lno_lightning.data.readers.parameters import choose
 from lno_lightning.data.readers.records import Record
 from lno_lightning.data.readers.sources import blamed_on, find_records
@@ -24,29 +24,27 @@ _UNITS = {"days": 86400, "hours": 3600, "min": 60, "s": 1}  # for dates
 
 
 def understand(
-    source: Any,
-    dt: Any,
-    variables: Any,
-    axes: Any,
-    parameter: Any,
-    budget: Budget,
-    most: float | None = None,
+    source: Any, request: Request, most: float | None = None
 ) -> tuple[Reading, dict[str, Any], list[str]]:
     """The reading, the arrays of a `Trajectories`, and lines that say what was taken for what."""
+    dt, axes, parameter = request.dt, request.axes, request.parameter
+    budget = Budget(request.max_memory)
     require(source is not None and str(source)[:1], "Set `System.path` to a file, folder or glob.")
     require(
         parameter is None or isinstance(parameter, int | float | np.number),
         "`System.parameter` is one number for all the data. For one a run, use from_arrays.",
     )
-    naming, records = Naming(variables), {}
+    naming, records = Naming(request), {}
     name = source if isinstance(source, str | Path) else f"the {type(source).__name__}"
     try:
-        found = list(find_records(source, naming, budget))
+        found = _selected(list(find_records(source, naming, budget)), naming)
         for index, (place, _, own) in enumerate(found):
             with blamed_on(place):
                 records[place] = Record(own, naming, axes, index, len(found), budget)
         with blamed_on(name):
             stated = _stated_steps(records)
+            timeless = not stated and all(record.times is None for record in records.values())
+            dt = 1.0 if dt is None and timeless and request.discrete else dt
             step = step_of(None, np.zeros(0), dt, stated)[0] if stated else dt
             _make_alike(records, step)
         reading = gather(records, budget, most)
@@ -63,6 +61,8 @@ def understand(
             parts = _parts(reading, first, values[kept])
             times = f"'{listed(first.roles['t'])}'"
             reading.layout["dt"], even = step_of(reading.t, reading.starts, dt, stated, times)
+            starts = reading.step * reading.layout["dt"] if reading.t is None else reading.t
+            parts["start"] = starts[reading.starts]
             parts["times"] = None if even else reading.t
             if not even:
                 reading.notes.append("The times are uneven, so each pair keeps its own step.")
@@ -72,6 +72,31 @@ def understand(
     head = f"{name}" + f" ({len(records)} parts)" * (len(records) > 1)
     head += f" as {program}" if (program := found[0][1]) else ""
     return reading, parts, list(_account(head, reading, list(records.values()), chosen, even))
+
+
+def _selected(found: list[Any], naming: Naming) -> list[Any]:
+    """The records with the wanted labels, each cut to the runs that have them."""
+    for label, wanted in naming.select.items():
+        kept: list[Any] = []
+        seen: list[Any] = []
+        for place, program, own in found:
+            if f"#{label}" in own:  # a table, whose rows were chosen as it was read
+                others = own.pop(f"#{label}").values
+                kept, seen = kept + [(place, program, own)] * (not others.size), [*seen, *others]
+                continue
+            labels = own[naming.labelled(label, own)].squeeze()
+            require(labels.ndim < 2, f"`System.select`: {label} is no label of the runs.")
+            seen += [*labels.values.ravel()]
+            if not (rows := matching(labels.values, wanted)).any():
+                continue
+            for name, array in list(own.items()) if labels.ndim else ():
+                along = labels.dims if named(labels) else array.dims
+                dims = [d for d in along if array.sizes.get(d) == labels.size]
+                own[name] = array.isel(dict.fromkeys(dims[:1], np.flatnonzero(rows)))
+            kept.append((place, program, own))
+        have = listed(dict.fromkeys(map(text, seen)))
+        require(found := kept, f"`System.select`: no {label} is {wanted}; there are {have}.")
+    return found
 
 
 def _account(

@@ -14,7 +14,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lno_lightning.data.readers.arrays import Listing, attributes, decoded, lazy, variable
+from lno_lightning.data.readers.arrays import (
+    Listing,
+    attributes,
+    cell_names,
+    decoded,
+    lazy,
+    variable,
+)
 from lno_lightning.data.readers.names import role_of
 from lno_lightning.support.errors import InputError
 from lno_lightning.support.memory import Budget
@@ -61,7 +68,8 @@ def _unpacked(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     if type(value) is np.ndarray and value.dtype.hasobject:
         fields = value.dtype.names
         cells = [{n: cell[n] for n in fields} if fields else cell for cell in value.ravel("F")]
-        yield from _unpacked(name, cells[0] if len(cells) == 1 else dict(enumerate(cells)))
+        items = dict(zip(cell_names(value.shape), cells, strict=True))
+        yield from _unpacked(name, cells[0] if len(cells) == 1 else items)
     elif isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
         yield from _unpacked(name, dict(enumerate(value)))
     elif isinstance(value, dict):

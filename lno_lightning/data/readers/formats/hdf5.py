@@ -10,7 +10,15 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers zstd, Blosc, LZ4 and other filters)
 import numpy as np
 
-from lno_lightning.data.readers.arrays import Listing, attributes, decoded, lazy, text, variable
+from lno_lightning.data.readers.arrays import (
+    Listing,
+    attributes,
+    cell_names,
+    decoded,
+    lazy,
+    text,
+    variable,
+)
 from lno_lightning.data.readers.names import leaf
 from lno_lightning.support.memory import Budget
 
@@ -40,7 +48,8 @@ def read_hdf5(path: Path, budget: Budget) -> Listing:
         elif h5py.check_ref_dtype(node.dtype):
             # A struct array is a group of reference arrays that have no class of their own.
             owner, _, member = (name, "", "") if kind else name.rpartition("/")
-            for index, reference in enumerate(node[()].ravel() if matlab else ()):
+            cells = zip(cell_names(node.shape[::-1]), node[()].ravel(), strict=True)
+            for index, reference in cells if matlab else ():
                 place, cell = f"{owner}/{index}" if node.size > 1 else owner, node.file[reference]
                 yield from walk(cell, f"{place}/{member}".rstrip("/"), cell.name, (*parents, node))
         elif kind and not kind.startswith(_MATLAB_NUMBERS):

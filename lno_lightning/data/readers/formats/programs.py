@@ -2,13 +2,15 @@
 
 import json
 import re
+from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from lno_lightning.data.readers.arrays import Variables, rank, relabelled, text, variable
-from lno_lightning.data.readers.names import SPACE, Naming, leaf
+from lno_lightning.data.readers.arrays import Variables, defect, rank, relabelled, text, variable
+from lno_lightning.data.readers.names import SPACE, Naming, leaf, role_of
 from lno_lightning.support.errors import require
 
 _PAIRS = ("u{}_branch", "v{}_out", "y{}_trunk")
@@ -26,7 +28,33 @@ def restated(found: Variables, naming: Naming) -> tuple[str, Variables]:
         return "py-pde", _py_pde(found)
     if "u" not in naming.given and "utrain_branch" in map(str.lower, found):
         return "snapshot pairs", _pairs(found)
-    return "", found
+    return "", found if "t" in {*naming.given, *map(role_of, found)} else _timed_cells(found)
+
+
+def _timed_cells(found: Variables) -> Variables:
+    """A cell array with a row, a column or an inner cell {times, values} for each run."""
+    cells = {n: m.groups("0") for n in found if (m := re.fullmatch(r"(.*?)/(\d+)(?:/(\d+))?", n))}
+    for run, entry in ((2, 1), (1, 2)):
+        entries: dict[str, list[xr.Variable]] = defaultdict(list)
+        for name, place in cells.items():
+            entries[place[entry]].append(found[name])
+        clocks = [key for key, arrays in entries.items() if all(map(_is_clock, arrays))]
+        if len(clocks) == 1 < len(entries):
+            kept = {name: array for name, array in found.items() if name not in cells}
+            for name, place in cells.items():
+                array = found[name].squeeze()
+                role = "t" if place[entry] in clocks else "u" if array.ndim else None
+                label = "t" if role == "t" else f"column{place[entry]}"
+                kept[f"{place[run]}/{label}"] = relabelled(array, [""] * array.ndim, role=role)
+            return kept
+    return found
+
+
+def _is_clock(array: xr.Variable) -> bool:
+    if rank(array) != 1 or defect(array):
+        return False
+    steps = np.diff(array.values.ravel().astype(float))
+    return bool(steps.min() > 0 and np.median(np.abs(steps / np.median(steps) - 1)) < 0.01)
 
 
 def _under(found: Variables, group: str) -> Variables:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lno_lightning.data.readers.arrays import Listing, attributes, variable
+from lno_lightning.data.readers.arrays import Listing, attributes, matching, variable
 from lno_lightning.data.readers.formats.text import NUMBER, is_number
 from lno_lightning.data.readers.names import (
     LABELS,
@@ -31,7 +31,15 @@ _FEWEST_POINTS = 3
 
 
 def read_frame(frame: pd.DataFrame, naming: Naming, budget: Budget) -> Listing:
-    stated, table = frame.attrs, _Table(_tidied(frame), naming)
+    stated, frame = frame.attrs, _tidied(frame)
+    for label, wanted in naming.select.items():
+        if plain(label) in map(plain, frame):
+            labels = frame[naming.labelled(label, frame)]
+            frame = frame[matching(labels.to_numpy(), wanted)]
+            yield f"#{label}", variable(labels.unique() if frame.empty else [], role="selected")
+    if frame.empty:
+        return
+    table = _Table(frame, naming)
     roles = set(map(role_of, table.frame)) - {None}
     yield from attributes("", {k: v for k, v in stated.items() if role_of(k) not in roles})
     budget.spend(8 * math.prod([*table.shape.values(), table.frame.shape[1]]))
@@ -63,6 +71,7 @@ class _Table:
             n for n in frame if frame[n].dtype.kind in "fiubcmM" and n not in self.labels
         ]
         counters = [n for n in self.numeric if role_of(n, True) == "time" or role_of(n) == "t"]
+        counters = counters or [name for name in self.numeric if self._numbers_rows(name)]
         self.clock = clock = only("t", self._named("t")) or counters[:1]
         self.parameters = self._named("parameter")
         self.space, self.points, self.heads = self._find_space()
@@ -123,6 +132,8 @@ class _Table:
             dims, role = ["node"], SPACE[self.space.index(name)]
         elif name in self.clock:
             dims, role = dims[:2], "t" if role_of(name) == "t" else None
+            if not role_of(name) and not role_of(name, True) and "t" not in self.naming.given:
+                role = "count" if self.naming.request.dt else "t"
         elif not field and spans(dims[:1]):
             swept = name in self.keys and (name in self.parameters or not counts(values))
             dims, role = dims[:1], "parameter" if swept else None
@@ -143,7 +154,8 @@ class _Table:
             role = "parameter" if ramp else "u"
         elif role_of(name) not in ("t", "dt"):
             role = "u"
-        return variable(self.spread(values, dims), dims, role=role)
+        unit = {"units": name} if role == "t" and not role_of(name) else None
+        return variable(self.spread(values, dims), dims, unit, role=role)
 
     def _named(self, role: str) -> list[str]:
         """An override may name something other than a column, such as a value in the title."""
@@ -174,6 +186,14 @@ class _Table:
         spatial = space and (given or ((repeats or not clock) and recurs(space)))
         return space if spatial else [], [], np.zeros(0)
 
+    def _numbers_rows(self, name: str) -> bool:
+        """Whether the column counts events, from 0 or 1 and again from there in each run."""
+        values = self.frame[name].to_numpy()
+        if values.dtype.kind not in "fiu" or any(name in g for g in self.naming.given.values()):
+            return False
+        counted = np.diff(values, prepend=np.nan) == 1
+        return bool(counted.mean() > 0.7 and np.isin(values[~counted], (0, 1)).all())
+
     def _even(self, name: str, keys: Sequence[str] = ()) -> bool:
         """Whether the column changes by equal steps within each run."""
         runs = _numbered(self.frame, [*keys] or self.labels, sort=False)
@@ -187,12 +207,21 @@ class _Table:
         def lasts(name: str) -> bool:  # a value holds for several times, and at several points
             if 2 * frame[name].nunique() > len(frame):
                 return False
+            if not axes:  # with no times, only adjacent rows make a run
+                return (frame[name] != frame[name].shift()).sum() == frame[name].nunique()
             spans = frame.groupby(name, observed=True)[axes].nunique().median()
             return bool((spans >= frame[axes].nunique().clip(upper=2)).all())
 
         pressure = ("p",) if self.labels and "parameter" not in self.naming.given else ()
         keys = [n for n in self.labels if usual(n, LABELS["trajectory"]) or lasts(n)]
-        keys += [n for n in self.parameters if plain(n) not in pressure and lasts(n)]
+        swept = [n for n in self.parameters if plain(n) not in pressure and lasts(n)]
+        # One that changes while time goes on is an input, held for a while at each value.
+        goes_on = self.clock and not frame.duplicated(keys + axes).any()
+        ordered = (
+            goes_on
+            and (frame[self.clock[0]].diff().dropna() > 0 * frame[self.clock[0]].diff().max()).all()
+        )
+        keys += [] if ordered and "parameter" in self.naming.given else swept
 
         def clashes(keys: list[str]) -> tuple[int, bool]:  # rows that repeat; does time go back?
             t = frame[self.clock[0]] if self.clock else frame.index.to_series()

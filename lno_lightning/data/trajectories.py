@@ -36,6 +36,7 @@ class Layout:
     parameters: int = 1
     boundary: str | None = None  # periodic or walls, where that is known
     delays: int = 0  # the recorded fields are followed by as many backward differences of them
+    stride: int = 1  # samples of the record that make the step `dt`, and lie between two delays
     parameter_scales: Sequence[str] = ()  # the data holds each parameter on this scale
     # The last parameter is a pair's own step over dt, and analyses hold it at 1.
     timed: bool = False
@@ -108,9 +109,10 @@ class Pairs:
 
     layout: Layout
     snapshots: Tensor
-    index: Tensor  # a pair is snapshots[index] and snapshots[index + 1]
+    index: Tensor  # a pair is snapshots[index] and snapshots[index + stride]
     parameter: Tensor  # (pairs, parameters)
     trajectory: Tensor  # (pairs,)
+    drift: Tensor | None = None  # the parameters at each snapshot, where they change during a run
 
     def __len__(self) -> int:
         return len(self.index)
@@ -129,7 +131,7 @@ class Pairs:
 
     @property
     def after(self) -> Tensor:
-        return self.snapshots[self.index + 1]
+        return self.snapshots[self.index + self.layout.stride]
 
     def blocks(self, size: int = 2048) -> Iterator[Self]:
         return (self[start : start + size] for start in range(0, len(self), size))
@@ -150,6 +152,7 @@ class Pairs:
             index=self.index.to(device),
             parameter=self.parameter.to(device),
             trajectory=self.trajectory.to(device),
+            drift=None if self.drift is None else self.drift.to(device),
         )
 
 
@@ -253,14 +256,14 @@ class Trajectories:
         return float(low), float(high)
 
     def pairs(self) -> Pairs:
-        """Every pair of consecutive snapshots; those with a missing value are dropped aloud."""
-        owner = torch.repeat_interleave(self.lengths)
+        """Every pair of snapshots a step apart; those with a missing value are dropped aloud."""
+        owner, stride = torch.repeat_interleave(self.lengths), self.layout.stride
         finite = torch.cat([b.isfinite().flatten(1).all(1) for b in self.snapshots.split(4096)])
         for known in (self.times, self.drift):
             if known is not None:
                 finite &= known.reshape(len(known), -1).isfinite().all(1)
-        consecutive = owner[:-1] == owner[1:]
-        usable = consecutive & finite[:-1] & finite[1:]
+        consecutive = owner[:-stride] == owner[stride:]
+        usable = consecutive & finite[:-stride] & finite[stride:]
         if dropped := int(consecutive.sum() - usable.sum()):
             log.warning(
                 "Dropped %d of %d pairs that hold NaN or infinite values.",
@@ -272,11 +275,11 @@ class Trajectories:
         owner = owner[index]
         parameter = self.parameter[owner]
         if self.drift is not None:
-            parameter = (self.drift[index] + self.drift[index + 1]) / 2
+            parameter = (self.drift[index] + self.drift[index + stride]) / 2
         if self.layout.timed and self.times is not None:
-            steps = self.times.diff()[index, None] / self.layout.dt
+            steps = (self.times[index + stride] - self.times[index])[:, None] / self.layout.dt
             parameter = torch.cat([parameter, steps], 1)
-        return Pairs(self.layout, self.snapshots, index, parameter, owner)
+        return Pairs(self.layout, self.snapshots, index, parameter, owner, self.drift)
 
     def describe(self) -> str:
         """One line that says how the data was understood."""

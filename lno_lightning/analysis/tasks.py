@@ -23,7 +23,7 @@ from lno_lightning.numerics.orbits.starting_orbits import (
     find_orbits,
     settled_orbits,
 )
-from lno_lightning.numerics.steady_states import find_steady_states
+from lno_lightning.numerics.steady_states import find_steady_states, states_inside
 from lno_lightning.results import Evaluation, Findings
 from lno_lightning.support.errors import ConvergenceError, InputError, require
 
@@ -131,11 +131,14 @@ class Auto(Bifurcation):
             found.orbits = settled_orbits(
                 dynamics, self.parameter, solver=self.solver, settings=shooting
             )
+            found.steady_states += states_inside(
+                dynamics, found.orbits, found.steady_states, self.solver
+            )
         except KeyboardInterrupt:
             found.stopped = True
         if failure and not (found.orbits or found.stopped):
             raise failure
-        if failure:
+        if failure and not found.steady_states:
             log.warning("%s", failure)
         return found
 

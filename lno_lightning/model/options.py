@@ -1,6 +1,6 @@
 """What every analysis can be told about the system that it works on."""
 
-import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypedDict
@@ -14,6 +14,7 @@ from lno_lightning.support.errors import require
 from lno_lightning.support.progress import Budget
 
 Analysable = Model | DynamicalSystem | Family  # from fit or load, or from from_function
+DEFAULT_TIME_LIMIT = 90.0  # seconds, for a learned operator; a simulator or a function has none
 
 
 class Keywords(TypedDict, total=False):
@@ -87,7 +88,11 @@ class Options:
             source = _as_family(source) if isinstance(source, DynamicalSystem) else source
         family = source.probed().freeing(free, fixed)
         family = family.wrapped(lambda stepper: Differentiated(stepper, self.derivative))
-        budget = Budget(self.time_limit or math.inf)
+        budget = Budget()
+        if self.time_limit is not None:
+            budget = Budget(self.time_limit)
+        elif family.common.learned:  # in processor time, so that a busy machine finds no less
+            budget = Budget(DEFAULT_TIME_LIMIT, time.thread_time)
         self._counted = Counted(family.common.stepper)
         family = replace(
             family, common=replace(family.common, stepper=self._counted, budget=budget)

@@ -207,12 +207,7 @@ class Jacobian:
                 found = arnoldi(self.apply, start, count, tolerance=tolerance, block=block)
             else:
                 found = eigenpairs_by_powers(self.banded, start, count, tolerance)
-            if not found.converged:
-                raise ConvergenceError(
-                    "Arnoldi did not converge: the multipliers are too close together. "
-                    "Raise `steps` to spread them, or raise `Solver.dense_limit`."
-                )
-            if count >= self.problem.size or abs(found.values[-2]) < 1:
+            if not found.converged or count >= self.problem.size or abs(found.values[-2]) < 1:
                 self.slow = found.subspace
                 problem.slow_modes[:] = self.slow[:1] if self.slow else []
                 return found
@@ -246,7 +241,7 @@ class Jacobian:
         mode: bool = False,
         slack: float = 0.0,
     ) -> Spectrum:
-        problem, vectors, leading = self.problem, None, None
+        problem, vectors, leading, converged = self.problem, None, None, True
         count = problem.solver.multipliers
         if self.dense or full:
             values = eigenvalues(self.matrix[:, :-1])
@@ -254,6 +249,7 @@ class Jacobian:
             leading = eigenvector(self.matrix[:, :-1], complex(values[0])) if mode else None
         else:
             found = self.eigenpairs(count, hint, slack)
+            converged = found.converged
             values, vectors, count, leading = (
                 found.values,
                 found.vectors,
@@ -264,4 +260,5 @@ class Jacobian:
         # Neutral modes have become multipliers of zero, and so come last.
         if count + problem.conserved + MOST_SHIFTS > problem.size:
             count = min(count, problem.size - problem.neutral(self.z))
-        return Spectrum(values[: whole_pairs(values, count)], problem.stepper.dt, vectors, leading)
+        values = values[: whole_pairs(values, count)]
+        return Spectrum(values, problem.stepper.dt, vectors, leading, converged)

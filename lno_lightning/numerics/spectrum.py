@@ -23,6 +23,7 @@ class Spectrum:
     dt: float
     hint: Tensor | None = None  # starts Arnoldi at a neighbouring point
     mode: Tensor | None = None  # the real part of the leading eigenvector, where it was asked for
+    converged: bool = True
 
     @cached_property
     def growth(self) -> NDArray[np.float64]:

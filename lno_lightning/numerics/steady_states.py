@@ -1,10 +1,11 @@
 """Every distinct steady state that can be found at one parameter value."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lno_lightning.numerics.allowance import Allowance
@@ -15,7 +16,7 @@ from lno_lightning.numerics.problem import Jacobian, Problem, Solver
 from lno_lightning.numerics.solvers.newton import Root
 from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, Ensemble
 from lno_lightning.numerics.trust.sample import data_sample
-from lno_lightning.results import Results, SteadyState
+from lno_lightning.results import PeriodicOrbit, Results, SteadyState
 from lno_lightning.results.reasons import NEUTRAL
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.progress import OutOfTimeError, progress
@@ -39,12 +40,44 @@ def find_steady_states(
 ) -> Results[SteadyState]:
     """The states reached from `guess`, or else from the data and by deflation; stable first."""
     value, problem = dynamics.parameter_or_only(parameter), dynamics.problem(solver)
-    ensemble, found, data = Ensemble(dynamics, problem), [], data_sample(dynamics)
+    ensemble = Ensemble(dynamics, problem)
     if guess is None:
         roots = _from_data(ensemble, value)
     else:
         roots = _from_guesses(dynamics, problem, value, dynamics.as_states(guess))
     problem.check_derivative(roots[0])
+    return _described(ensemble, roots, value, full_spectrum)
+
+
+def states_inside(
+    dynamics: DynamicalSystem,
+    orbits: Sequence[PeriodicOrbit],
+    known: Sequence[SteadyState],
+    solver: Solver | None = None,
+) -> Results[SteadyState]:
+    """The states that orbits go round, beyond those `known`. No run need have come near them."""
+    problem = dynamics.problem(solver)
+
+    def packed(state: np.ndarray, value: float) -> Tensor:
+        return dynamics.pack(problem, dynamics.as_states(torch.tensor(state))[0], value)
+
+    roots = [root_from(problem, packed(s.state, s.parameter)).value for s in known]
+    for orbit in orbits:
+        mean = packed(orbit.state.mean(0), orbit.parameter)
+        radius = max(float((packed(u, orbit.parameter) - mean).norm()) for u in orbit.state)
+        root = root_from(problem, mean)
+        inside = root.converged and float((root.value - mean).norm()) < radius
+        if inside and is_new(problem, root.value, roots):
+            roots.append(root.value)
+    value = orbits[0].parameter if orbits else 0.0
+    return _described(Ensemble(dynamics, problem), roots[len(known) :], value, False)
+
+
+def _described(
+    ensemble: Ensemble, roots: list[Tensor], value: float, full_spectrum: bool
+) -> Results[SteadyState]:
+    dynamics, problem, found = ensemble.dynamics, ensemble.problem, []
+    data = data_sample(dynamics)
     for z in roots:
         spectrum = Jacobian(problem, z).spectrum(full=full_spectrum, mode=True)
         verdict = ensemble.verdict(z, problem.parameter_axis, spectrum)
@@ -110,7 +143,7 @@ def _from_data(ensemble: Ensemble, value: float) -> list[Tensor]:
         log.warning(
             spelled("Roots beyond %g times `Function.scale` were left out."), dynamics.sought
         )
-    roots = [_centred(problem, z) for z in roots if ensemble.worth_reporting(z)]
+    roots = [_centred(problem, z) for z in roots if ensemble.plausible(z)]
     if not roots:
         raise ConvergenceError(_none_found(dynamics, value, allowance.ran_out))
     if allowance.ran_out:

@@ -8,6 +8,7 @@ STABILITY = "the ensemble leaves its stability open"
 UNRESOLVED = "the change of stability across it is within the error"
 INTERRUPTED = "the run was interrupted before it was checked"
 OUT_OF_TIME = "the time was up before it was checked"
+UNCONVERGED = "Arnoldi did not converge on its multipliers, which lie too close together"
 COARSE = "the time step is too coarse for it"
 UNEVEN = "the number of stable states changes inside it, along a curve that was not traced"
 

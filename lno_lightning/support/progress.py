@@ -18,13 +18,17 @@ class OutOfTimeError(Exception):
     """The search that meets it returns what it has."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Budget:
     seconds: float = math.inf
-    started: float = field(default_factory=time.monotonic)
+    clock: Callable[[], float] = time.monotonic
+    started: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.started = self.clock()
 
     def spent(self, share: float = 1.0) -> bool:
-        return time.monotonic() - self.started > share * self.seconds
+        return self.clock() - self.started > share * self.seconds
 
     def check(self, share: float = 1.0) -> None:
         if self.spent(share):

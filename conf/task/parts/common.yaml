@@ -7,7 +7,7 @@ fixed_parameters: null
 teeth: null
 length: null  # of another domain, for a local operator
 vary: null  # length: continue in it
-time_limit: null  # seconds, after which a search returns what it has
+time_limit: null  # seconds, after which a search returns what it has; null is 90 on a learned operator
 solver:
   _target_: lno_lightning.numerics.problem.Solver
   tolerance: 1e-10

@@ -83,13 +83,16 @@ class BranchGraph:
         return inside or self._on_curve(z, self.curves)
 
     def explore(self, z: Tensor) -> None:
-        """Trace the branch through a solution, unless known, and all that connect to it."""
+        """Trace the branch through a solution, unless it is known."""
         crowded = len(self.curves) >= self.settings.max_branches
         if crowded or (self.spent and not self.problem.uniform(z)) or self.knows(z):
             return
         # A generic heading meets the tangent even at a fold.
         heading = self.problem.parameter_axis + 0.1 * gaussian(z, len(z)) / len(z) ** 0.5
         self._trace(examine(self.problem, z, heading))
+
+    def switch(self) -> None:
+        """Trace every branch that connects to those found."""
         for node in self.nodes:  # grows while it is walked
             if not self.full:
                 node.complete(self.problem)

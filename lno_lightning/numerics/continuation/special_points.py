@@ -32,6 +32,8 @@ def crossings(problem: Problem, first: Point, second: Point) -> list[Crossing]:
     together give one result. Every crossing at +1 is called a fold here; `branch_points` tells
     branch points from them.
     """
+    if not (first.spectrum.converged and second.spectrum.converged):
+        return []
     before, after = first.spectrum.unstable, second.spectrum.unstable
     places = range(before, after) if after > before else range(before - 1, after - 1, -1)
     found: list[Crossing] = []

@@ -114,6 +114,7 @@ class _Starts:
         for z in self.doubtful if not self.graph.curves else ():
             if self.ensemble.worth_reporting(z):
                 self.graph.explore(z)
+        self._connected()
         for value in slices:
             if self.graph.full:
                 break
@@ -123,6 +124,7 @@ class _Starts:
             guesses = [z + (scaled - z[-1]) * self.problem.parameter_axis for z in nearest]
             for z in deflate(self.problem, guesses, known, self._may_start):
                 self._explore(z)
+                self._connected()
 
     def _may_start(self, z: Tensor) -> bool:
         return self.ensemble.dynamics.may_start(self.problem, z)
@@ -153,8 +155,13 @@ class _Starts:
             self.doubtful.append(z)  # it starts a branch only if nothing better is found
             return
         self.graph.explore(z)
+
+    def _connected(self) -> None:
+        """The arms of branch points and the mirror images, after the branches of the data."""
+        self.graph.switch()
         while self.mirrored < len(self.graph.curves):
             points = self.graph.curves[self.mirrored].points
             self.mirrored += 1
             for image in self.ensemble.dynamics.images(self.problem, points[len(points) // 3].z):
                 self._solve(image)
+            self.graph.switch()

@@ -13,7 +13,7 @@ from lno_lightning.numerics.continuation.branch_switching import BranchGraph, Cu
 from lno_lightning.numerics.continuation.special_points import Crossing, relocate
 from lno_lightning.numerics.problem import Problem
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.numerics.trust.ensemble import REACH, Ensemble, Verdict, scatter
+from lno_lightning.numerics.trust.ensemble import REACH, Ensemble, Verdict, agreed, scatter
 from lno_lightning.results import Branch, Diagram, SpecialPoint
 from lno_lightning.results.reasons import EXISTENCE, INTERRUPTED, OUT_OF_TIME, OUTSIDE, UNRESOLVED
 from lno_lightning.support.errors import ConvergenceError
@@ -104,7 +104,7 @@ def _special(event: Crossing | BranchPoint, ensemble: Ensemble) -> SpecialPoint:
         point = replace(point, support=len(found) / len(ensemble.members))
         if doubt == OUTSIDE and not found:
             return replace(point, doubt=doubt)
-        doubt = doubt or EXISTENCE
+        doubt = doubt or (None if agreed(point.support) else EXISTENCE)
     if not ensemble.members:
         return replace(point, doubt=doubt)
     # A member that lacks the point has it at least as far off as it was sought.

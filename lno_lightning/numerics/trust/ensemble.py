@@ -11,7 +11,14 @@ from torch import Tensor
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.neutral.shifts import Comoving
 from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
-from lno_lightning.results.reasons import EXISTENCE, NEUTRAL, NO_ESTIMATE, OUTSIDE, STABILITY
+from lno_lightning.results.reasons import (
+    EXISTENCE,
+    NEUTRAL,
+    NO_ESTIMATE,
+    OUTSIDE,
+    STABILITY,
+    UNCONVERGED,
+)
 from lno_lightning.support.errors import ConvergenceError
 
 REACH = 0.1  # a member's solution farther off than this, in scaled units, is another solution
@@ -34,6 +41,11 @@ class Verdict:
     def clear(self, speed: float) -> float:
         """A speed, or 0 where it cannot be told from that."""
         return speed if abs(speed) > max(MARGIN * (self.speed_uncertainty or 0.0), 1e-9) else 0.0
+
+
+def agreed(share: float) -> bool:
+    """Whether so many members count as all. Five must be unanimous, and of 16, two may differ."""
+    return bool(share > 5 / 6)
 
 
 def scatter(deviations: Sequence[float] | NDArray[np.generic]) -> NDArray[np.float64]:
@@ -87,6 +99,7 @@ class Ensemble:
 
     def verdict(self, z: Tensor, normal: Tensor, spectrum: Spectrum) -> Verdict:
         doubt = NEUTRAL if spectrum.neutral else self.doubt_in_principle(z)
+        doubt = doubt or (None if spectrum.converged else UNCONVERGED)
         stepper, drift = self.problem.stepper, None
         if isinstance(stepper, Comoving):
             drift = 0.0 if self.problem.uniform(z) else stepper.pinning(*self.problem.unpack(z))
@@ -110,9 +123,11 @@ class Ensemble:
         clear = np.abs(spectrum.rates.real) > MARGIN * scatter(deviations.real)
         # Only the rates next to zero decide the count; those beyond are ordered behind them.
         decisive = clear[max(spectrum.unstable - 1, 0) : spectrum.unstable + 1]
-        if any(solution is None for solution in solutions):
+        if not agreed(np.mean([solution is not None for solution in solutions])):
             doubt = doubt or EXISTENCE
-        if not decisive.all() or any(other.unstable != spectrum.unstable for other in spectra):
+        if not decisive.all() or not agreed(
+            np.mean([other.converged and other.unstable == spectrum.unstable for other in spectra])
+        ):
             doubt = doubt or STABILITY
         states = self.dynamics.observe(self.problem, torch.stack([z, *points]))
         band = (states[1:] - states[0]).square().mean(0).sqrt()

@@ -1,37 +1,30 @@
 """Drawing, saving and showing results."""
 
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lno_lightning.model.model import Model
-from lno_lightning.results import (
-    Diagram,
-    Findings,
-    OrbitBranch,
-    PeriodicOrbit,
-    Simulation,
-    SteadyState,
-    TwoParameterDiagram,
-)
+from lno_lightning.results import Curve, Finding, Findings, Solution
 from lno_lightning.support.checks import checked
 from lno_lightning.support.errors import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Solution = SteadyState | PeriodicOrbit | OrbitBranch
-Result = Diagram | TwoParameterDiagram | Simulation | Solution | Sequence[Solution]
+Result = Finding | Solution | Curve | Sequence[Solution | Curve]
 
 NOTEBOOK_DPI = 96
-_IN_NOTEBOOKS = ("diagram", "two_parameter", "profiles", "orbit_0", "simulation")  # the first
 
 
-def plot(*results: Result) -> dict[str, "Figure"]:
-    """Matplotlib figures of the results, by name."""
+def plot(*results: Result | Model) -> dict[str, "Figure"]:
+    """Matplotlib figures of the results, by name. A model gives that of its free run."""
     from lno_lightning.reporting.figures import draw
+    from lno_lightning.reporting.scenes.gallery import Gallery
 
-    return draw(_findings(results))
+    findings, header = _sorted(results)
+    return dict(draw(Gallery(findings), header.get("fit")))
 
 
 @checked
@@ -42,44 +35,27 @@ def save(folder: str | Path, *results: Result | Model, page: bool = True) -> Non
     """
     from lno_lightning.reporting.output import write_all
 
-    models = [item for item in results if isinstance(item, Model)]
-    require(len(models) <= 1, "Pass at most one model.")
-    findings = _findings([item for item in results if not isinstance(item, Model)])
-    write_all(Path(folder), findings, {"fit": models[0].fit} if models else {}, page)
+    write_all(Path(folder), *_sorted(results), page)
 
 
 def as_html(result: Any) -> str | None:
     """What a notebook shows of a model or a result. With None it falls back on the repr."""
-    from lno_lightning.reporting.page.document import fragment
-
-    if isinstance(result, Model):
-        return fragment(Findings(), result.fit, {}, repr(result))
-    if isinstance(result, list) and not (result and all(isinstance(x, Solution) for x in result)):
-        return None
-    if not isinstance(result, list | Diagram | TwoParameterDiagram | Simulation | Solution):
-        return None
-
     from lno_lightning.reporting.figures import draw, png
+    from lno_lightning.reporting.page.document import fragment
+    from lno_lightning.reporting.scenes.gallery import Gallery
 
-    findings = _findings([result])
-    figures = next((found for name in _IN_NOTEBOOKS if (found := draw(findings, [name]))), {})
-    return fragment(findings, {}, {name: png(x, NOTEBOOK_DPI) for name, x in figures.items()})
+    items = result if isinstance(result, list) else [result]
+    if not items or not all(isinstance(x, Finding | Solution | Curve | Model) for x in items):
+        return None
+    findings, header = _sorted([result])
+    fit, title = header.get("fit", {}), repr(result) if header else ""
+    first = islice(draw(Gallery(findings), fit), 1)
+    return fragment(findings, fit, {name: png(x, NOTEBOOK_DPI) for name, x in first}, title)
 
 
-def _findings(results: Sequence[Result]) -> Findings:
-    items = [
-        x for result in results for x in (result if isinstance(result, Sequence) else [result])
-    ]
-
-    def of(kind: type) -> list[Any]:
-        return [item for item in items if isinstance(item, kind)]
-
-    kinds = Diagram, TwoParameterDiagram, Simulation, SteadyState, PeriodicOrbit, OrbitBranch
-    require(all(isinstance(item, kinds) for item in items), "Pass the results of analyses.")
-    diagrams, planes, runs, states, orbits, branches = map(of, kinds)
-    require(
-        max(map(len, (diagrams, planes, runs))) <= 1,
-        "Pass at most one diagram of each kind, and one simulation.",
-    )
-    diagram, plane, run = (next(iter(found), None) for found in (diagrams, planes, runs))
-    return Findings(diagram, states, orbits, branches, run, two_parameter=plane)
+def _sorted(results: Sequence[Result | Model]) -> tuple[Findings, dict[str, Any]]:
+    """The findings, and what the model among them adds to results.json."""
+    models = [item for item in results if isinstance(item, Model)]
+    require(len(models) <= 1, "Pass at most one model.")
+    findings = Findings.of(item for item in results if not isinstance(item, Model))
+    return findings, {"fit": models[0].fit} if models else {}

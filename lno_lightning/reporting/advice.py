@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.reporting.scenes.space import Array, Space, spread
-from lno_lightning.reporting.text.doubts import Doubt, doubts
-from lno_lightning.reporting.text.numbers import listed, span
-from lno_lightning.reporting.text.tables import at
+from lno_lightning.reporting.doubts import doubts, wants_data
+from lno_lightning.reporting.scenes.space import Space
 from lno_lightning.results import DataSample, Findings
+from lno_lightning.results.base.finding import Doubt
+from lno_lightning.results.base.wording import at, listed, span
+from lno_lightning.results.labels import Array, spread
 from lno_lightning.training.refinement import directions
 
 MOST_TARGETS = 8
@@ -37,7 +38,7 @@ class Advice:
 
 def advise(findings: Findings) -> list[Advice]:
     """Nothing for a simulator or a function, which no data would improve."""
-    wanting = [doubt for doubt in doubts(findings) if doubt.wants_data]
+    wanting = [doubt for doubt in doubts(findings) if wants_data(doubt)]
     if not wanting or (sample := wanting[0].data) is None:
         return []
     # One array holds them all, so results of other domains or parameters must wait.

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from lno_lightning.reporting.results import summary
-from lno_lightning.results import Findings
+from lno_lightning.results import Chart, Findings
 from lno_lightning.support.files import written
 
 
@@ -88,16 +89,19 @@ def _staging(run: Any) -> Iterator[None]:
 
 
 def _tables(findings: Findings) -> dict[str, tuple[tuple[str, ...], list[list[Any]]]]:
+    """The steady solutions along curves, and the rates of those and of single ones."""
     branches, spectra = [], []
-    for index, branch in enumerate(findings.diagram.branches if findings.diagram else ()):
-        for row, (state, rates) in enumerate(zip(branch.state, branch.rates, strict=True)):
-            place = [index, float(branch.parameter[row])]
-            flags = [int(branch.unstable[row]), bool(branch.trusted[row])]
-            branches.append([*place, float(state.max()), float(state.mean()), *flags])
-            spectra += [[*place, k, float(x.real), float(x.imag)] for k, x in enumerate(rates)]
-    for index, steady in enumerate(findings.steady_states):
-        place = [index, steady.parameter]
-        spectra += [[*place, k, float(x.real), float(x.imag)] for k, x in enumerate(steady.rates)]
+    for part in findings.parts:
+        curves = part.rows if isinstance(part, Chart) else [[x] for x in part.portraits()]
+        for index, row in ((i, row) for i, curve in enumerate(curves) for row in curve):
+            if row.t is None and row.spectrum is not None:
+                place = [index, float(row.place[0])]
+                sizes = [float(np.nanmax(row.state)), float(np.nanmean(row.state))]
+                if isinstance(part, Chart):
+                    branches.append([*place, *sizes, row.unstable, row.doubt is None])
+                spectra += [
+                    [*place, k, x.real, x.imag] for k, x in enumerate(row.spectrum.tolist())
+                ]
     tables = {
         "branches": (("branch", "parameter", "max", "mean", "unstable", "trusted"), branches),
         "spectrum": (("branch_or_state", "parameter", "rank", "real", "imaginary"), spectra),

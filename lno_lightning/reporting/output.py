@@ -6,33 +6,28 @@ from typing import Any
 
 from lno_lightning.reporting.advice import advise
 from lno_lightning.reporting.results import write_results
+from lno_lightning.reporting.scenes.gallery import Gallery
 from lno_lightning.results import Findings
 from lno_lightning.support.files import atomic_write
-
-# The page draws all else itself.
-_ON_THE_PAGE = {
-    "errors": "The errors on the test pairs",
-    "simulation_errors": "The errors of the run, against the simulator",
-}
 
 
 def write_all(
     folder: Path, findings: Findings, header: Mapping[str, Any], page: bool = True
 ) -> dict[str, Any]:
     """The numbers come first, so that they outlast a failure to draw. Returns results.json."""
-    advice = advise(findings)
+    advice, gallery = advise(findings), Gallery(findings)
     results = write_results(folder, findings, header, advice)
 
-    from lno_lightning.reporting.figures import draw, save_figure
+    from lno_lightning.reporting.figures import draw, png
 
     pictures = {}
-    for name, figure in draw(findings).items():
-        save_figure(figure, folder / f"{name}.png")
-        if name in _ON_THE_PAGE:
-            pictures[_ON_THE_PAGE[name]] = (folder / f"{name}.png").read_bytes()
+    for name, figure in draw(gallery, header.get("fit")):
+        pictures[name] = png(figure)
+        with atomic_write(folder / f"{name}.png") as stream:
+            stream.write(pictures[name])
     if page:
         from lno_lightning.reporting.page import document
 
         with atomic_write(folder / "report.html") as stream:
-            stream.write(document.page(findings, results, advice, pictures))
+            stream.write(document.page(gallery, results, advice, pictures))
     return results

@@ -10,17 +10,24 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
 
-from lno_lightning.reporting.figures.style import STYLE, literal, panels, save_figure
+from lno_lightning.reporting.figures.style import (
+    COLUMNS,
+    LINE_STYLES,
+    SHAPES,
+    STYLE,
+    literal,
+    panels,
+    png,
+)
 from lno_lightning.reporting.results import read_results, summary
-from lno_lightning.reporting.scenes.scene import COLOURS
+from lno_lightning.reporting.terminal import drawn, plain_console
+from lno_lightning.results.base.scene import COLOURS, FAINT, SMALL
+from lno_lightning.results.base.wording import LEADING, Table
 from lno_lightning.support.errors import require
 from lno_lightning.support.files import atomic_write
 
+LONGEST_CELL = 40
 Row = dict[str, Any]
 ERRORS = {
     "fit/test_mse": "mean squared error",
@@ -44,17 +51,17 @@ def summarise_sweep(folder: Path) -> list[Row]:
         stream.write(text.getvalue().encode())
     swept = [c for c in columns if _is_setting(c) and len({row.get(c) for row in rows}) > 1]
     shown = ["job", *swept, "fit/test_mse", "fit/seconds"]
-    shown += [c for c in columns if c.endswith("/parameter")][:3] + ["error"] * ("error" in columns)
-    table = Table(*(Column(Text(name), overflow="fold") for name in shown), box=box.SIMPLE_HEAD)
-    for row in rows:
-        table.add_row(*(Text(_cell(name, row.get(name, ""))) for name in shown))
+    shown += [c for c in columns if c.endswith("/parameter")][:LEADING] + ["error"] * (
+        "error" in columns
+    )
+    table = Table("", shown, [[_cell(name, row.get(name, "")) for name in shown] for row in rows])
     written = ["sweep.csv"]
     if fitted := [row for row in rows if {*ERRORS, "fit/branch_width"} <= set(row)]:
-        with rc_context(STYLE):
-            save_figure(_convergence(fitted, swept), folder / "convergence.png")
+        with rc_context(STYLE), atomic_write(folder / "convergence.png") as stream:
+            stream.write(png(_convergence(fitted, swept)))
         written.append("convergence.png")
-    console = Console(markup=False, highlight=False)
-    console.print(table)
+    console = plain_console()
+    console.print(drawn(table))
     console.print(f"Wrote {' and '.join(written)} in {folder}", soft_wrap=True)
     return rows
 
@@ -73,7 +80,7 @@ def _is_setting(column: str) -> bool:
 def _cell(name: str, value: Any) -> str:
     if isinstance(value, float):
         return format(value, ".9g" if name.endswith("/parameter") else ".3g")
-    return str(value)[:40]
+    return str(value)[:LONGEST_CELL]
 
 
 def _inert(value: Any) -> Any:
@@ -93,19 +100,19 @@ def _convergence(rows: list[Row], swept: list[str]) -> Figure:
     for row in rows:
         label = ", ".join(f"{name}={row.get(name)}" for name in others)
         series[label][row["fit/branch_width"]].append(row)
-    figure, axes = panels(2, size=(4.4, 3.7))
+    figure, axes = panels(2)
     for index, (label, by_width) in enumerate(series.items()):
         widths = sorted(by_width)
         seconds = [np.median([row["fit/seconds"] for row in by_width[width]]) for width in widths]
         for (key, name), colour in zip(ERRORS.items(), COLOURS, strict=False):
             values = [[row[key] for row in by_width[width]] for width in widths]
             low, middle, high = np.array([np.quantile(x, [0, 0.5, 1]) for x in values]).T
-            style = "os^Dv"[index % 5] + ("-", "--", ":", "-.")[index % 4]
+            style = SHAPES[index % len(SHAPES)] + LINE_STYLES[index % len(LINE_STYLES)]
             text = literal(f"{name}, {label}" if label else name)
-            axes[0].loglog(widths, middle, style, color=colour, markersize=4, label=text)
-            axes[0].fill_between(widths, low, high, color=colour, alpha=0.2, linewidth=0)
+            axes[0].loglog(widths, middle, style, color=colour, ms=SMALL, label=text)
+            axes[0].fill_between(widths, low, high, color=colour, alpha=FAINT / 2, linewidth=0)
             axes[1].loglog(
-                np.sort(seconds), middle[np.argsort(seconds)], style, color=colour, markersize=4
+                np.sort(seconds), middle[np.argsort(seconds)], style, color=colour, ms=SMALL
             )
     axes[0].set(xlabel="branch width", ylabel="error on the test pairs")
     axes[1].set(xlabel="time of the fit, seconds")
@@ -115,5 +122,7 @@ def _convergence(rows: list[Row], swept: list[str]) -> Figure:
         panel.xaxis.set_minor_formatter(NullFormatter())
     if "seed" in swept:
         axes[0].set_title("median and range over the seeds")
-    figure.legend(loc="outside upper center", ncols=3 if len(series) == 1 else min(len(series), 2))
+    figure.legend(
+        loc="outside upper center", ncols=COLUMNS if len(series) == 1 else min(len(series), 2)
+    )
     return figure

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -73,3 +76,8 @@ class DataSample:
     state: NDArray[np.float64]  # one row each, as results hold states
     doubt: str | None = None  # a fault of the data as a whole, which more of it would not mend
     borrowed: bool = False  # the states were cut from runs on another domain
+
+
+def spread(size: int, most: int) -> Array:
+    """At most `most` indices below `size`, evenly from the first to the last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)

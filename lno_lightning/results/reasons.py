@@ -12,6 +12,14 @@ UNCONVERGED = "Arnoldi did not converge on its multipliers, which lie too close 
 COARSE = "the time step is too coarse for it"
 UNEVEN = "the number of stable states changes inside it, along a curve that was not traced"
 
+# What helps, for each reason that more runs of the same kind would not remove.
+REMEDIES = {
+    NEUTRAL: "The step may leave an entry unchanged, or conserve a quantity; remove that freedom "
+    "from the state.",
+    COARSE: "Snapshots closer in time would help, or for a function a shorter step.",
+}
+
+# What it means, for each reason for which a curve ends before it is complete.
 ENDS = {
     "left_data": "it leaves the data; runs that reach further would extend it",
     "unbounded": "its state seems to grow without bound; if it is only large, "
@@ -28,4 +36,9 @@ ORBIT_ENDS = ENDS | {
     "need more `OrbitSearch.segments`",
     "max_points": "it has `OrbitSearch.max_points` orbits; raise that to go on",
     "long_period": "its period has grown manyfold",
+    "homoclinic": "its period grows without bound, toward a homoclinic orbit",
 }
+CURVE_ENDS = ENDS | {
+    "resonance": "its critical multipliers meet at -1, where one step spans half a period"
+}
+CUT_SHORT = "The search stopped at `time_limit`, so there may be more to find."

@@ -5,11 +5,13 @@ import pytest
 
 import lno_lightning as lno
 from lno_lightning.reporting.figures import draw, png
+from lno_lightning.reporting.scenes.gallery import Gallery
 from lno_lightning.results import DataSample
 
 
 def figure(name, *findings, **more):
-    return draw(lno.Findings(*findings, **more), [name])[name]
+    drawn = draw(Gallery(lno.Findings(*findings, **more)))
+    return next(figure for key, figure in drawn if key == name)
 
 
 def test_the_diagram_shows_stability_and_trust(bratu):

@@ -12,10 +12,15 @@ import pytest
 
 import lno_lightning as lno
 from lno_lightning.reporting.advice import advise
-from lno_lightning.reporting.page.document import page
+from lno_lightning.reporting.page.document import page as page_of
+from lno_lightning.reporting.scenes.gallery import Gallery
 
 MARKUP = "</script><b id=leak>x</b> & %{x} $a$"
 PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
+
+
+def page(findings, *more):
+    return page_of(Gallery(findings), *more)
 
 
 @pytest.fixture(scope="module")

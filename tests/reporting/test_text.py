@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
+from lno_lightning.reporting.account import Account
 from lno_lightning.reporting.advice import advise
+from lno_lightning.reporting.doubts import explained
 from lno_lightning.reporting.terminal import summarise
-from lno_lightning.reporting.text.answer import answer
-from lno_lightning.reporting.text.doubts import explained
-from lno_lightning.reporting.text.numbers import with_error
+from lno_lightning.results.base.wording import with_error
 from lno_lightning.results.reasons import COARSE, EXISTENCE, NO_ESTIMATE, STABILITY
 
 
@@ -20,6 +20,10 @@ def doubting(diagram, doubt=EXISTENCE, **changes):
     branch = replace(branch, doubts=(None,) * len(branch.doubts), stop_reason="parameter_bound")
     points = [replace(point, doubt=doubt)]
     return lno.Findings(replace(diagram, branches=[branch], special_points=points, **changes))
+
+
+def answer(findings):
+    return Account.of(findings, {}).sentences
 
 
 def printed(findings, capsys):
@@ -109,7 +113,7 @@ def test_a_function_is_told_of_no_ensemble_and_no_data(made, doubt):
 def test_a_coarse_step_is_not_met_with_more_of_the_same_data(made):
     findings = doubting(made.fold(), COARSE)
     (text,) = explained(findings, {"noise": 0.02})
-    assert text.endswith("Snapshots closer in time would help.") and advise(findings) == []
+    assert "Snapshots closer in time would help" in text and advise(findings) == []
 
 
 def test_a_doubtful_region_is_named(made):

@@ -1,4 +1,6 @@
-"""Figures of diagrams in one and two parameters, and of the states along the branches."""
+"""Figures of scenes, such as the diagrams, and of the states along a diagram's branches."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -8,104 +10,106 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from lno_lightning.reporting.figures.annotation import number_curves, write_texts
+from lno_lightning.reporting.figures.states import images_figure
 from lno_lightning.reporting.figures.style import (
+    COLUMNS,
     MOST_PANELS,
+    NOTE,
+    STRIP,
     draw_marks,
-    heat_map,
     legend,
     literal,
     panels,
-    shared_limits,
 )
-from lno_lightning.reporting.reading import criticality, supported
-from lno_lightning.reporting.scenes.scene import GREY, Scene, padded
-from lno_lightning.reporting.scenes.space import Array, Space, spread
-from lno_lightning.reporting.text.tables import at
-from lno_lightning.results import Diagram, Findings
+from lno_lightning.reporting.scenes.diagram import DiagramScene, heights
+from lno_lightning.results import Chart
+from lno_lightning.results.base.scene import GREY, Scene, padded
+from lno_lightning.results.base.wording import span
+from lno_lightning.results.labels import spread
 
-FONT = 8.5  # points, of the values written in a diagram
-MOST_NUMBERED = 12  # branches
 CURVES = 11  # states drawn along one branch
+NARROW = 0.25  # orbits that fill less of the parameter's range get a panel of their own
 
 
-def diagram_figure(scene: Scene, findings: Findings) -> Figure:
-    """Where orbits fill a small part of the range, a second panel shows that part."""
-    diagram = findings.diagram
-    assert diagram is not None
-    orbits = [branch for branch in findings.orbit_branches if branch.orbits]
-    span = [x for b in orbits for x in (b.hopf.parameter, *(o.parameter for o in b.orbits))]
-    whole = scene.ranges(scene.chosen)[0]
-    zoom = bool(orbits) and not scene.log[0] and np.ptp(span) < 0.25 * np.ptp(whole)
-    figure, axes = panels(2 if zoom else 1, size=(4.6, 3.8) if zoom else (4.7, 3.0))
-    key = _draw(axes[0], scene, scene.chosen)
+def scenes_figure(scenes: Sequence[Scene]) -> Figure:
+    figure, axes = panels(len(scenes))
+    return _with_scenes(figure, axes, scenes)
+
+
+def series_figure(scenes: Sequence[Scene]) -> Figure:
+    """Scenes over one horizontal axis, as strips one above the other."""
+    figure, axes = panels(len(scenes), 1, STRIP)
+    _with_scenes(figure, axes, scenes)
+    for panel in axes[:-1]:
+        panel.set_xlabel("")
+        panel.tick_params(labelbottom=False)
+    return figure
+
+
+def diagram_figure(view: DiagramScene) -> Figure:
+    scene, first = view.scene, view.charts[0]
+    rows = [row for chart in view.charts for curve in chart.rows for row in curve]
+    moving = [row.place[0] for row in rows if row.t is not None]
+    whole = np.ptp(scene.ranges(scene.chosen)[0])
+    zoom = len(moving) > 1 and not scene.log[0] and np.ptp(moving) < NARROW * whole
+    figure, axes = panels(1 + zoom)
+    legend(figure, _draw(axes[0], scene, scene.chosen))
     if zoom:
-        _draw(axes[1], scene, scene.chosen, padded(min(span), max(span), False, 0.15))
-    points = [p for p in supported(diagram.special_points) if p.kind == "hopf" and p.trusted]
-    if 0 < len(points) <= 2:
-        onsets = [criticality(point, findings) for point in points]
-        axes[-1].set_title(", ".join(f"Hopf point {x}" for x in onsets if x != "undetermined"))
-    space = Space(diagram.labels, diagram.branches[0].state[0])
-    if 1 < len(diagram.branches) <= MOST_NUMBERED:
-        heights = [space.measures(branch.state)[scene.chosen] for branch in diagram.branches]
-        _number(
-            axes[0], [np.c_[b.parameter, y] for b, y in zip(diagram.branches, heights, strict=True)]
-        )
-    legend(figure, key)
+        _draw(axes[1], scene, scene.chosen, padded(np.array(padded(np.array(moving)))))
+    if len(remarks := [point.remark for point in first.supported if point.remark]) <= 2:
+        axes[-1].set_title(", ".join(remarks))
+    if 1 < len(first.curves) <= MOST_PANELS and all(first.rows):
+        curves = [
+            np.array([(row.place[0], heights(view.space, row)[0, scene.chosen]) for row in curve])
+            for curve in first.rows
+        ]
+        number_curves(axes[0], curves)
     return figure
 
 
-def plane_figure(scene: Scene) -> Figure:
-    figure, (axes,) = panels(1, size=(4.7, 3.9))
-    legend(figure, _draw(axes, scene, 0))
-    return figure
-
-
-def profiles_figure(scene: Scene, diagram: Diagram) -> Figure:
+def profiles_figure(view: DiagramScene, chart: Chart) -> Figure:
     """States along each branch: as curves, as images, or with no space, each variable's diagram."""
-    space = Space(diagram.labels, diagram.branches[0].state[0])
+    scene, space = view.scene, view.space
     if space.dimensions == 0:
         figure, axes = panels(min(space.count, MOST_PANELS))
         keys = [_draw(panel, scene, row, written=False) for row, panel in enumerate(axes)]
         legend(figure, keys[0])
         return figure
     if space.dimensions > 1:
-        return _images(space, diagram)
-    (cut,), branches = space.cuts, diagram.branches
-    cells = list(np.ndindex(len(branches), space.count))[:MOST_PANELS]
-    figure, axes = panels(len(cells), 2 if space.count == 2 else 3)
-    values = np.concatenate([branch.parameter for branch in branches])
+        count = 1 if len(space.cuts) > 1 else COLUMNS  # a volume's three planes fill a row
+        series = [
+            [
+                (f"branch {index}, {chart.at(map(span, row.place))}", row.state)
+                for row in (curve[(2 * i + 1) * len(curve) // (2 * count)] for i in range(count))
+            ]
+            for index, curve in enumerate(chart.rows)
+        ]
+        return images_figure(space, series)
+    (cut,), cells = space.cuts, list(np.ndindex(len(chart.rows), space.count))[:MOST_PANELS]
+    figure, axes = panels(len(cells), 2 if space.count == 2 else COLUMNS)
+    values = np.concatenate([curve.places for curve in chart.curves])
     scale = (LogNorm if scene.log[0] else Normalize)(values.min(), values.max())
     colours = ScalarMappable(scale, colormaps["viridis"])
-    rows = [spread(len(branch.parameter), CURVES) for branch in branches]
-    curves = [cut.of(space.fields(b.state[kept])) for b, kept in zip(branches, rows, strict=True)]
+    shown = [[curve[row] for row in spread(len(curve), CURVES)] for curve in chart.rows]
+    fields = space.fields(np.array([row.state for rows in shown for row in rows]))
     for (index, field), panel in zip(cells, axes, strict=True):
-        branch = branches[index]
-        for row, curve in zip(rows[index], curves[index], strict=True):
-            colour = GREY if branch.doubts[row] else colours.to_rgba(branch.parameter[row])
-            dashes = "--" if branch.unstable[row] else "-"
-            panel.plot(cut.coordinates[0], curve[field], dashes, color=colour)
+        for row in shown[index]:
+            colour = GREY if row.doubt else colours.to_rgba(np.array(row.place))[0]
+            curve = cut.of(space.fields(row.state)[0, field])
+            panel.plot(cut.coordinates[0], curve, "--" if row.unstable else "-", color=colour)
         panel.set(xlabel=literal(cut.names[0]), ylabel=literal(space.titles[field]))
-        limits = shared_limits(np.concatenate(curves)[:, field], scene.least_height * (not field))
-        panel.set(ylim=limits, title=f"branch {index}")
-    figure.colorbar(colours, ax=axes, label=literal(scene.across), aspect=30)
-    figure.suptitle("solid: stable;  dashed: unstable;  grey: not trusted", fontsize=8.5)
+        panel.set(ylim=space.limits(fields, field), title=f"branch {index}")
+    figure.colorbar(colours, ax=axes, label=literal(scene.across))
+    figure.suptitle("solid: stable;  dashed: unstable;  grey: not trusted", fontsize=NOTE)
     return figure
 
 
-def _images(space: Space, diagram: Diagram) -> Figure:
-    """One row a branch and field: three of its states, or three planes through one of a volume."""
-    cells = list(np.ndindex(len(diagram.branches), space.count))[:3]
-    figure, axes = panels(3 * len(cells), size=(4.0, 3.0))
-    for cell, (index, field) in enumerate(cells):
-        branch = diagram.branches[index]
-        for column, panel in enumerate(axes[3 * cell : 3 * cell + 3]):
-            share = 0.5 if len(space.cuts) > 1 else (0.2, 0.5, 0.8)[column]
-            row, cut = int(share * len(branch.parameter)), space.cuts[column % len(space.cuts)]
-            image = cut.of(space.fields(branch.state[row])[0, field])
-            limits = shared_limits(image, 0.01 * diagram.labels.scale * (not field))
-            heat_map(panel, cut.coordinates, image, (*cut.names, space.titles[field]), True, limits)
-            parts = f"branch {index}", at(diagram.labels, f"{branch.parameter[row]:.4g}"), cut.title
-            panel.set_title(literal(", ".join(filter(None, parts))))
+def _with_scenes(figure: Figure, axes: Sequence[Axes], scenes: Sequence[Scene]) -> Figure:
+    key: dict[str, Artist] = {}
+    for panel, scene in zip(axes, scenes, strict=True):
+        key |= _draw(panel, scene, scene.chosen)
+    legend(figure, key)
     return figure
 
 
@@ -116,69 +120,15 @@ def _draw(
     across: tuple[float, float] | None = None,
     written: bool = True,
 ) -> dict[str, Artist]:
+    """Returns one artist for each label, for a legend."""
     axes.set(xlabel=literal(scene.across), ylabel=literal(scene.heights[height]))
+    axes.set_title(literal(scene.title))
     for setter, log in zip((axes.set_xscale, axes.set_yscale), scene.log, strict=True):
         if log:
             setter("log")
     ranges = scene.ranges(height)
     axes.set(xlim=across or ranges[0], ylim=ranges[1])
     key = draw_marks(axes, scene.marks, height)
-    if written:
-        _write(axes, scene, height)
+    if written and any(mark.text for mark in scene.marks):
+        write_texts(axes, scene.marks, height)
     return key
-
-
-def _number(axes: Axes, curves: list[Array]) -> None:
-    """Each branch gets its number where it is farthest from the others and from the edges."""
-    placed = [(axes.transScale + axes.transLimits).transform(curve) for curve in curves]
-    box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": GREY}
-    for index, (curve, own) in enumerate(zip(curves, placed, strict=True)):
-        others = np.concatenate([own[[0, -1]], *placed[:index], *placed[index + 1 :]])
-        rows, others = spread(len(own), 100), others[spread(len(others), 3000)]
-        row = rows[np.linalg.norm(own[rows, None] - others, axis=2).min(1).argmax()]
-        axes.annotate(str(index), tuple(curve[row]), fontsize=7, ha="center", va="center", bbox=box)
-
-
-def _write(axes: Axes, scene: Scene, height: int) -> None:
-    """Each text goes inside the axes, on the side of its point where it hides least."""
-    size = 0.8 * 72 * np.array(axes.figure.bbox.size) / axes.figure.dpi  # of the axes, in points
-    size[0] /= len(axes.figure.axes)
-
-    def in_points(x: Array, y: Array) -> Array:
-        return (axes.transScale + axes.transLimits).transform(np.stack([x, y], 1)) * size
-
-    drawn = [in_points(m.x, m.y[height]) for m in scene.marks if not (m.backdrop or m.filled)]
-    between = np.linspace(0, 1, 5)[:, None, None]
-    ink = [*drawn, *((p[:-1] + between * np.diff(p, axis=0)).reshape(-1, 2) for p in drawn)]
-    taken, boxes, seen = np.concatenate([np.empty((0, 2)), *ink]), np.empty((0, 2, 2)), set()
-    sides = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)])
-    for mark in scene.marks:
-        place = in_points(mark.x[:1], mark.y[height, :1])[0] if mark.text else None
-        if place is None or (place < 0).any() or (place > size).any():
-            continue
-        if (spot := (mark.text, *(place // 8))) in seen:  # mirror images may coincide
-            continue
-        seen.add(spot)
-        half = np.array([0.32 * FONT * len(mark.text), 0.65 * FONT])
-        centres = place + sides * (half + 5) if mark.marker else place[None]
-        if not mark.marker:
-            centres = centres.clip(half, size - half)
-        hidden = (np.abs(taken - centres[:, None]) < half + 1).all(2).sum(1)
-        clashes = (np.abs(boxes[:, 0] - centres[:, None]) < boxes[:, 1] + half).all(2).sum(1)
-        outside = ((centres < half) | (centres > size - half)).any(1)
-        best = int((hidden + 100 * clashes + 1000 * outside).argmin())
-        boxes = np.concatenate([boxes, [[centres[best], half]]])
-        side = sides[best] if mark.marker else np.zeros(2, int)
-        axes.annotate(
-            literal(mark.text),
-            (mark.x[0], mark.y[height, 0]),
-            tuple(5 * side) if mark.marker else tuple(centres[0] - place),
-            textcoords="offset points",
-            ha=("center", "left", "right")[side[0]],
-            va=("center", "bottom", "top")[side[1]],
-            fontsize=FONT,
-            style="normal" if mark.marker else "italic",
-            color="black" if mark.marker else mark.colour,
-            in_layout=False,
-            zorder=6,
-        )

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,26 +13,33 @@ from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path as Outline
 from PIL import Image
 
-from lno_lightning.reporting.scenes.scene import HATCH, Mark
-from lno_lightning.reporting.scenes.space import Array
-from lno_lightning.support.files import atomic_write
+from lno_lightning.results.base.scene import DASHES, GREY, HATCH, Mark
+from lno_lightning.results.labels import Array
 
-MOST_PANELS = 9
+PANEL, SMALL_PANEL, STRIP = (4.3, 3.1), (2.6, 2.1), (9.0, 2.0)  # sizes in inches
+ALONE = 1.45  # a panel of the usual width that is alone in its figure is that much larger
+COLUMNS, MOST_PANELS, MOST_STATES = 3, 9, 24
 DPI = 170
 TICKS = 5  # intervals of a small panel's axis; ticks take most of the time of drawing
+NOTE = 8.5  # points, of legends and of what is written in a panel
+LETTERS_AN_INCH, LEGEND_HANDLE = 15.5, 10  # of such text, and the room of a sample in letters
 LONGEST_TEXT = 90
+LONGEST_SIDE = 4  # times the other, of a domain that is drawn in its true proportions
+SHAPES = "os^Dv<>ph"
+LINE_STYLES: Any = "-", "--", ":", "-."
 STYLE: Any = {
-    "font.size": 10,
-    "axes.titlesize": 10,
-    "figure.titlesize": 10,
-    "legend.fontsize": 8.5,
+    "axes.titlesize": "medium",
+    "figure.titlesize": "medium",
+    "figure.constrained_layout.wspace": 0.05,
+    "errorbar.capsize": 2,
+    "legend.fontsize": NOTE,
     "legend.frameon": False,
     "legend.handlelength": 2.8,  # enough to tell dashes beside a marker
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titley": 1.0,  # a fixed place saves measuring all that an axes holds
 }
-_DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-.", None: ""}
+_DASHES = dict(zip(DASHES, LINE_STYLES, strict=True)) | {None: ""}
 _MARKERS = {
     "circle": "o",
     "square": "s",
@@ -46,17 +52,22 @@ _MARKERS = {
 
 
 def panels(
-    count: int, columns: int = 3, size: tuple[float, float] = (3.7, 2.9)
+    count: int, columns: int = COLUMNS, size: tuple[float, float] = PANEL
 ) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 and columns == 3 else min(columns, count)
+    columns = 2 if count - 1 == columns == COLUMNS else min(columns, count)  # four make a square
     rows = -(-count // columns)
-    stretch = 1.45 if count == 1 else 1.0
+    stretch = ALONE if count == 1 and size[0] <= PANEL[0] else 1.0
     figure = Figure((size[0] * columns * stretch, size[1] * rows * stretch), layout="constrained")
     cells = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(cells[index]) for index in range(count)]
     for panel in axes if count > 1 else ():
         panel.locator_params(nbins=TICKS)
     return figure, axes
+
+
+def rows_height(count: int) -> float:
+    """In inches, of a panel with one line of text for each of `count` rows."""
+    return 1.2 + count / 4
 
 
 def literal(text: str) -> str:
@@ -75,11 +86,6 @@ def png(figure: Figure, dpi: int = DPI) -> bytes:
     return stream.getvalue()
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_write(path) as stream:
-        stream.write(png(figure))
-
-
 def draw_marks(axes: Axes, marks: Iterable[Mark], height: int = 0) -> dict[str, Artist]:
     """Returns one artist for each label, for a legend."""
     key: dict[str, Artist] = {}
@@ -89,7 +95,7 @@ def draw_marks(axes: Axes, marks: Iterable[Mark], height: int = 0) -> dict[str, 
             look: dict[str, Any] = {"facecolor": mark.colour, "alpha": mark.opacity, "linewidth": 0}
             look |= {"hatch": "///", "edgecolor": HATCH} if mark.hatched else {}
             axes.add_artist(PathPatch(_outline(x, y), zorder=0.5 * (not mark.backdrop), **look))
-            look |= {"linewidth": 0.4, "edgecolor": "#BBBBBB"}
+            look |= {"linewidth": 0.5, "edgecolor": GREY}
             artist = Rectangle((0, 0), 1, 1, **look)
         elif mark.dashes or mark.marker:
             alone = mark.dashes is None
@@ -101,10 +107,11 @@ def draw_marks(axes: Axes, marks: Iterable[Mark], height: int = 0) -> dict[str, 
                 linestyle=_DASHES[mark.dashes],
                 linewidth=mark.width,
                 marker=_MARKERS[mark.marker],
-                markersize=mark.size,
+                markersize=mark.size * (1.4 if mark.marker == "star" else 1),
                 markerfacecolor="white" if mark.hollow else mark.colour,
                 markeredgecolor="black" if alone and not mark.hollow else mark.colour,
-                zorder=0 if mark.backdrop else 5 if alone else 2,
+                zorder=0 if mark.backdrop else 2 + alone,
+                clip_on=mark.dashes is not None or not _within(axes, x, y),
             )
         if mark.label and artist is not None:
             key.setdefault(mark.label, artist)
@@ -114,11 +121,12 @@ def draw_marks(axes: Axes, marks: Iterable[Mark], height: int = 0) -> dict[str, 
 def legend(figure: Figure, key: dict[str, Artist]) -> None:
     """Above the panels, in as many columns as the figure's width holds."""
     if key:
-        lengths, room = [len(label) + 10 for label in key], 15.5 * figure.get_figwidth()
+        lengths = [len(label) + LEGEND_HANDLE for label in key]
         fitting = [
             count
             for count in range(1, len(key) + 1)
-            if sum(max(column) for column in np.array_split(lengths, count)) <= room
+            if sum(max(column) for column in np.array_split(lengths, count))
+            <= LETTERS_AN_INCH * figure.get_figwidth()
         ]
         labels, columns = list(map(literal, key)), max(fitting, default=1)
         figure.legend(key.values(), labels, loc="outside upper center", ncols=columns)
@@ -145,17 +153,17 @@ def heat_map(
         vmax=high,
         rasterized=True,
     )
+    sides = np.ptp(across), np.ptp(up)
     # A long, thin domain would leave nothing to see at its true proportions.
-    true_shape = square and 1 / 4 <= np.ptp(across) / (np.ptp(up) or 1) <= 4
+    true_shape = square and max(sides) <= LONGEST_SIDE * min(sides)
     axes.figure.colorbar(mesh, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=literal(names[2]))
     axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     axes.set_aspect("equal" if true_shape else "auto")
 
 
-def shared_limits(values: Array, least: float = 0.0) -> tuple[float, float]:
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    pad = max(0.05 * (high - low), (least - (high - low)) / 2) or 1.0
-    return low - pad, high + pad
+def _within(axes: Axes, x: Array, y: Array) -> bool:
+    """Whether all the points are inside the limits. A marker on an edge is then drawn whole."""
+    return axes.viewLim.padded(np.finfo(float).eps).count_contains(np.c_[x, y]) == len(x)
 
 
 def _outline(x: Array, y: Array) -> Outline:

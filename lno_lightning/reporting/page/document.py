@@ -9,35 +9,41 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from lno_lightning.reporting.account import Account
 from lno_lightning.reporting.advice import Advice, described
-from lno_lightning.reporting.page.explorers import explorer
-from lno_lightning.reporting.scenes.diagram import diagram_scene
-from lno_lightning.reporting.scenes.plane import plane_scene
-from lno_lightning.reporting.scenes.scene import Scene, Stop
-from lno_lightning.reporting.scenes.solutions import solution_stops
-from lno_lightning.reporting.text.answer import answer
-from lno_lightning.reporting.text.doubts import explained
-from lno_lightning.reporting.text.limits import limits
-from lno_lightning.reporting.text.tables import fit_tables, tables
-from lno_lightning.results import Findings, Labels
+from lno_lightning.reporting.page.explorers import Stop, explorer
+from lno_lightning.reporting.scenes.gallery import Gallery, by_shape
+from lno_lightning.reporting.scenes.marks import stops
+from lno_lightning.results import Findings
+from lno_lightning.results.base.scene import Scene
 from lno_lightning.support.errors import InputError
-from lno_lightning.support.wording import spelled
 
 MOST_BYTES = 7_800_000
+ATTEMPTS, SHRINK = 5, 0.8  # sizes are estimates, so the outcome is measured and the budget cut
 HERE = Path(__file__).parent
 
 
 def page(
-    findings: Findings,
+    gallery: Gallery,
     results: Mapping[str, Any],
     advice: Sequence[Advice] = (),
     pictures: Mapping[str, bytes] | None = None,
 ) -> bytes:
-    """`results` is what results.json holds. `pictures` are PNG images, by their descriptions."""
-    views, overrides = list(_views(findings)), results.get("overrides")
-    context = _context(findings, results, pictures) | {
+    """`results` is what results.json holds. `pictures` are the PNG figures, by name."""
+    views, overrides = list(_views(gallery)), results.get("overrides")
+    own = [name for part, other in gallery.compared for name in part.scenes(other)]
+
+    def shown(*names: str) -> dict[str, str]:
+        """The page's script draws what the other figures show."""
+        return _encoded({name: png for name, png in (pictures or {}).items() if name in names})
+
+    context = vars(Account.of(gallery.findings, results.get("fit", {}))) | {
+        "free_run": shown("free_run"),
+        "pictures": shown(*own),
+        "errors": shown("errors"),
         "views": [title for title, *_ in views],
         "advice": list(described(advice)),
         "advice_file": results.get("record_next", {}).get("file"),
@@ -54,12 +60,12 @@ def page(
         b"".join(b"<script>%s</script>\n" % text for text in scripts) + f"</body>{after}".encode()
     )
     budget = room = MOST_BYTES - len(head) - len(tail)
-    for _ in range(5):  # sizes are estimates, so the outcome is measured
+    for _ in range(ATTEMPTS):
         data = [explorer(*view[1:], budget / len(views)) for view in views]
         text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
         if len(text) <= room:
             break
-        budget = int(budget * min(0.8, room / len(text)))
+        budget = int(budget * min(SHRINK, room / len(text)))
     return b'%s<script type="application/json" id="data">%s</script>\n%s' % (
         head,
         text.encode(),
@@ -71,25 +77,13 @@ def fragment(
     findings: Findings, fit: Mapping[str, Any], pictures: Mapping[str, bytes], title: str = ""
 ) -> str:
     """With still pictures, since a notebook would store the plotting library once for each cell."""
-    context = _context(findings, {"fit": fit}, pictures) | {"title": title}
+    context = vars(Account.of(findings, fit)) | {"title": title, "pictures": _encoded(pictures)}
     return _templates().get_template("notebook.html").render(context)
 
 
-def _context(
-    findings: Findings, results: Mapping[str, Any], pictures: Mapping[str, bytes] | None
-) -> dict[str, Any]:
-    fit, gaps = results.get("fit", {}), results.get("reference", {}).get("differences", {})
+def _encoded(pictures: Mapping[str, bytes]) -> dict[str, str]:
     return {
-        "sentences": list(answer(findings)),
-        "doubts": list(map(spelled, explained(findings, fit))),
-        "limits": list(map(spelled, limits(findings))),
-        "tables": [table for table in tables(findings, gaps) if table.rows],
-        "read": fit.get("data", []),
-        "notes": list(map(spelled, fit.get("notes", []))),
-        "fit_tables": [table for table in fit_tables(fit) if table.rows],
-        "pictures": {
-            name: base64.b64encode(png).decode() for name, png in (pictures or {}).items()
-        },
+        name.replace("_", " "): base64.b64encode(png).decode() for name, png in pictures.items()
     }
 
 
@@ -98,14 +92,14 @@ def _quoted(word: str) -> str:
     return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
 
 
-def _views(findings: Findings) -> Iterator[tuple[str, Labels, list[Stop], Scene | None]]:
-    if findings.diagram and findings.diagram.branches:
-        scene = diagram_scene(findings)
-        yield "Bifurcation diagram", scene.labels, scene.stops, scene
-    if findings.two_parameter and (scene := plane_scene(findings.two_parameter)).stops:
-        yield "Map of the two parameters", scene.labels, scene.stops, scene
-    for labels, stops in solution_stops(findings):
-        yield "Solutions", labels, stops, None
+def _views(gallery: Gallery) -> Iterator[tuple[str, list[Stop], Scene | None]]:
+    for view in gallery.diagrams:
+        yield "Bifurcation diagram", view.stops(), view.scene
+    for chart, scene in gallery.planes:
+        if rows := stops(chart):
+            yield "Map of the two parameters", [(x, np.array([x.place[1:]])) for x in rows], scene
+    for group in by_shape(x for part, _ in gallery.compared for x in part.portraits()):
+        yield "Solutions", [(portrait, np.zeros((0, 0))) for portrait in group], None
 
 
 @cache

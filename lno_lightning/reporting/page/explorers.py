@@ -1,6 +1,7 @@
 """Scenes and solutions as the page's script takes them, within a budget of bytes."""
 
 import base64
+import json
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,50 +9,47 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.reporting.scenes.scene import Mark, Scene, Stop
-from lno_lightning.reporting.scenes.space import Array, Cut, Space, spread
-from lno_lightning.reporting.text.numbers import brief
-from lno_lightning.reporting.text.tables import per_time
-from lno_lightning.results import Labels
+from lno_lightning.reporting.scenes.space import Cut, Space
+from lno_lightning.results.base.scene import Mark, Portrait, Scene
+from lno_lightning.results.base.wording import brief, per_time
+from lno_lightning.results.labels import Array, spread
+
+Stop = tuple[Portrait, Array]  # a solution that the slider stops at, and its heights in the scene
 
 MISSING = 65535  # among a field's values as 16-bit integers
 MOST_STOPS, ENOUGH_STOPS, MOST_BUTTONS = 1000, 120, 40
 MOST_FIELDS, MOST_VARIABLES, MOST_RATES = 8, 40, 24
-NUMBER_BYTES = 12
+NUMBER_BYTES = 12  # of one number in JSON
+DIGITS, FINE = 6, 9  # of most numbers, and of those whose differences matter
+FOR_SCENE = 0.2  # the share of the budget that the curves may take
 
 
 @dataclass(frozen=True)
 class Fineness:
-    line: int  # points of a curve
-    image: int  # along each side
-    times: int  # of a motion; images get a quarter as many
+    line: int = 400  # points of a curve
+    image: int = 96  # along each side
+    times: int = 200  # of a motion; images get a quarter as many
+
+    def over(self, factor: int) -> "Fineness":
+        return Fineness(self.line // factor, self.image // factor, self.times // factor)
 
 
-FINENESS = (
-    Fineness(400, 96, 200),
-    Fineness(200, 64, 96),
-    Fineness(128, 48, 48),
-    Fineness(64, 32, 24),
-)
+COARSENINGS = 1, 2, 4
 
 
-def explorer(
-    labels: Labels, stops: Sequence[Stop], scene: Scene | None, budget: float
-) -> dict[str, Any]:
+def explorer(stops: Sequence[Stop], scene: Scene | None, budget: float) -> dict[str, Any]:
     """Grids are coarsened first. If that is not enough, only some of the stops are kept."""
-    first = stops[0]
-    space = Space(labels, first.state if first.t is None else first.state[0])
-    drawn = None if scene is None else _scene(scene, int(0.2 * budget / NUMBER_BYTES))
-    for fineness in FINENESS:
-        packer = _Packer(space, fineness)
-        room = int(
-            0.75
-            * budget
-            / np.mean([packer.size(stops[row]) for row in spread(len(stops), MOST_STOPS)])
-        )
+    labels = stops[0][0].labels
+    space = Space(labels, stops[0][0].frames[0])
+    drawn = None if scene is None else _scene(scene, int(FOR_SCENE * budget / NUMBER_BYTES))
+    for factor in COARSENINGS:
+        packer = _Packer(space, Fineness().over(factor))
+        sample = [packer.stop(stops[row], True) for row in spread(len(stops), MOST_FIELDS)]
+        room = int((1 - FOR_SCENE) * budget * len(sample) / len(json.dumps(sample)))
         if room >= min(len(stops), ENOUGH_STOPS):
             break
-    named = [row for row, stop in enumerate(stops) if stop.name][: min(MOST_BUTTONS, room // 2 + 1)]
+    named = [row for row, (stop, _) in enumerate(stops) if stop.name]
+    named = named[: min(MOST_BUTTONS, room // 2 + 1)]
     rows = sorted({*named, *spread(len(stops), max(min(room, MOST_STOPS), 1)).tolist()})
     return {
         "scene": drawn,
@@ -63,7 +61,7 @@ def explorer(
         "time": space.time,
         "rate": per_time("growth rate", labels),
         "frequency": per_time("angular frequency", labels),
-        "least": 0.1 * labels.scale,
+        "least": space.flat(),
         "stops": [packer.stop(stops[row], row in named) for row in rows],
         "omitted": len(stops) - len(rows),
     }
@@ -78,20 +76,11 @@ class _Packer:
         index = [cut.index.ravel() for cut in self.cuts] or [np.zeros(1, int)]
         self.all = Cut(np.concatenate(index), (), ())
 
-    def size(self, stop: Stop) -> float:
-        """About how many bytes it takes."""
-        arrays = 1 + (stop.band is not None) + (stop.mode is not None)
-        frames = 1 if stop.t is None else min(len(stop.t), self.times)
-        numbers = frames + 2 * arrays * self.count + np.size(stop.y)  # type: ignore[arg-type]
-        numbers += 0 if stop.spectrum is None else 3 * min(len(stop.spectrum), MOST_RATES)
-        values = arrays * frames * self.count * len(self.all.index)
-        return 8 / 3 * values + NUMBER_BYTES * numbers + 2 * len(stop.caption) + 250
-
-    def stop(self, stop: Stop, named: bool) -> dict[str, Any]:
+    def stop(self, pair: Stop, named: bool) -> dict[str, Any]:
+        stop, heights = pair
         entry: dict[str, Any] = {"caption": stop.caption, "doubt": stop.doubt, "speed": stop.speed}
-        entry |= {"name": stop.name * named, "x": float(stop.x), "judged": stop.judged}
-        if stop.y is not None:
-            entry["y"] = list(map(_numbers, np.atleast_2d(stop.y)))
+        entry |= {"name": stop.name * named, "x": float(stop.place[0]), "judged": stop.judged}
+        entry["y"] = list(map(_numbers, heights))
         if stop.t is None:
             entry["state"] = self.packed(stop.state)
         else:
@@ -101,12 +90,11 @@ class _Packer:
             entry["band"] = self.packed(stop.band)
         if stop.mode is not None and (size := np.nanmax(np.abs(stop.mode))) > 0:
             # Its sign is free; the first large value sets it, so that it does not flicker.
-            large = stop.mode[np.abs(stop.mode) >= 0.7 * size]
+            large = stop.mode[np.abs(stop.mode) >= size / 2]
             entry["mode"] = self.packed(stop.mode * np.sign(large[0]) / size)
-        if stop.spectrum is not None:
+        if stop.spectrum is not None and len(stop.spectrum):
             values = stop.spectrum[:MOST_RATES]
             entry |= {"real": _numbers(values.real), "imaginary": _numbers(values.imag)}
-        if stop.spectrum is not None and len(stop.spectrum):
             error = None if stop.errors is None else stop.errors[0]
             entry["leading"] = brief(stop.spectrum[0].real, error)
         if stop.errors is not None:
@@ -123,7 +111,11 @@ class _Packer:
             shares = (values - low) / np.where(high > low, high - low, 1.0)
         steps = np.where(known, (shares * (MISSING - 1)).round(), MISSING).astype("<u2")
         text = base64.b64encode(steps.tobytes()).decode()
-        return {"low": _numbers(low.ravel(), 9), "high": _numbers(high.ravel(), 9), "steps": text}
+        return {
+            "low": _numbers(low.ravel(), FINE),
+            "high": _numbers(high.ravel(), FINE),
+            "steps": text,
+        }
 
 
 def _scene(scene: Scene, numbers: int) -> dict[str, Any]:
@@ -140,7 +132,7 @@ def _scene(scene: Scene, numbers: int) -> dict[str, Any]:
         "log": scene.log,
         "ranges": [np.array(scene.ranges(row)).tolist() for row in range(len(scene.heights))],
         "marks": [
-            _look(mark) | {"x": _numbers(mark.x, 8), "y": list(map(_numbers, mark.y))}
+            _look(mark) | {"x": _numbers(mark.x, FINE), "y": list(map(_numbers, mark.y))}
             for mark in marks
         ],
     }
@@ -155,7 +147,7 @@ def _merged(marks: Sequence[Mark], share: float) -> Mark:
     table = np.concatenate([np.vstack([mark.x, mark.y]) for mark in marks], 1)
     owner = np.repeat(np.arange(len(marks)), [len(mark.x) for mark in marks])
     if share < 1 and not marks[0].backdrop:
-        most = max(int(share * len(owner) / 2), 50)
+        most = max(int(share * len(owner) / 2), ENOUGH_STOPS)
         starts = np.flatnonzero(np.diff(owner, prepend=-1))
         ends = np.r_[starts, starts - 1] % len(owner)
         kept = np.union1d(spread(len(owner), most), ends[spread(len(ends), most)])
@@ -164,7 +156,7 @@ def _merged(marks: Sequence[Mark], share: float) -> Mark:
     return replace(marks[0], x=table[0], y=table[1:])
 
 
-def _numbers(values: Array, digits: int = 6) -> list[float | None]:
+def _numbers(values: Array, digits: int = DIGITS) -> list[float | None]:
     finite = np.isfinite(values).tolist()
     return [
         float(f"{x:.{digits}g}") if ok else None

@@ -138,11 +138,11 @@
       seen.add(mark.label);
       return {
         x: mark.x, y: mark.y[height], name: plain(mark.label), legendgroup: mark.label, showlegend, mode,
-        opacity: mark.opacity, hoverinfo: "skip", fill: mark.filled ? "toself" : "none", fillcolor: mark.colour,
+        opacity: mark.opacity, cliponaxis: Boolean(mark.dashes), hoverinfo: "skip", fill: mark.filled ? "toself" : "none", fillcolor: mark.colour,
         fillpattern: mark.hatched ? { shape: "/", bgcolor: mark.colour, fgcolor: "#C9A66B", size: 6, solidity: 0.2 } : {},
         line: { color: mark.colour, dash: mark.dashes ?? "solid", width: mark.filled ? 0 : 1.3 * mark.width },
         marker: {
-          symbol: mark.marker ?? "circle", size: 1.4 * mark.size, color: mark.hollow ? "white" : mark.colour,
+          symbol: mark.marker ?? "circle", size: (mark.marker === "star" ? 1.9 : 1.4) * mark.size, color: mark.hollow ? "white" : mark.colour,
           line: { color: mark.hollow ? GREY : "black", width: mark.dashes ? 0 : 1.2 },
         },
         text: plain(mark.text), textposition: mark.marker ? `top ${side}` : "middle center",

@@ -1,167 +1,132 @@
-"""A bifurcation diagram: branches, orbits and special points, over the reach of the data."""
+"""Every chart over one parameter in one scene, above the reach of the data."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from lno_lightning.reporting.reading import places, stable_segments, supported
-from lno_lightning.reporting.scenes.scene import (
+from lno_lightning.reporting.doubts import FEW_VALUES
+from lno_lightning.reporting.scenes.marks import is_log, pieces, point_mark, stops
+from lno_lightning.reporting.scenes.space import Space
+from lno_lightning.results import Chart
+from lno_lightning.results.base.curve import COINCIDENT, MOST_NAMED
+from lno_lightning.results.base.scene import (
     BLUE,
+    BOLD,
+    BROAD,
+    FAINT,
     GREEN,
     GREY,
     PINK,
     REACH,
+    RED,
     REFERENCE,
+    SMALL,
+    THIN,
     Mark,
+    Portrait,
     Scene,
-    Stop,
-    is_log,
-    pieces,
-    point_mark,
 )
-from lno_lightning.reporting.scenes.solutions import orbit_stop
-from lno_lightning.reporting.scenes.space import Array, Space, parameter_title, spread
-from lno_lightning.reporting.text.doubts import FEW_VALUES
-from lno_lightning.reporting.text.numbers import brief, kind_name, stability
-from lno_lightning.reporting.text.tables import at
-from lno_lightning.results import Branch, Diagram, Findings, OrbitBranch
+from lno_lightning.results.base.wording import brief, parameter_title
+from lno_lightning.results.labels import Array, spread
 
-MOST_WRITTEN = 8  # points with their values beside them
-REACH_STEPS = 12
-MOST_MEASURED_VALUES = 1_000_000  # of one orbit
+MOST_VALUES = 1_000_000  # of the states that are measured together
+FRAMES = 16  # states that are measured at the least, however large they are
+MOST_COMPARED = 400  # states, in choosing the vertical axis
+RESOLUTION = 0.02  # the share of an axis within which a reader cannot tell two points apart
+CLEAR = 0.15  # and the share beyond which more distance does not help
+# The colour and marker of a curve, by what its legend calls the solutions.
+_LOOKS = {
+    "": (BLUE, None),
+    " wave": (PINK, "triangle-right"),
+    " orbit, min and max": (GREEN, "circle"),
+}
 
 
-def diagram_scene(findings: Findings) -> Scene:
-    diagram = findings.diagram
-    assert diagram is not None
-    labels, space = diagram.labels, Space(diagram.labels, diagram.branches[0].state[0])
-    heights = [space.measures(branch.state) for branch in diagram.branches]
-    scene = Scene(
-        labels,
-        parameter_title(labels),
-        space.measure_names,
-        _best_height(space, findings),
-        (
-            is_log(labels.parameter_scale, np.concatenate([b.parameter for b in diagram.branches])),
-            False,
-        ),
-    )
+@dataclass(frozen=True)
+class DiagramScene:
+    """`charts` share one parameter and one space of states."""
+
+    charts: Sequence[Chart]
+    scene: Scene
+    space: Space
+
+    def stops(self) -> list[tuple[Portrait, Array]]:
+        """Each solution, with its heights in the scene."""
+        return [(x, heights(self.space, x)) for chart in self.charts for x in stops(chart)]
+
+
+def diagram_scene(charts: Sequence[Chart], references: Sequence[Chart] = ()) -> DiagramScene:
+    labels, sample = charts[0].labels, charts[0].data
+    rows = [row for chart in charts for curve in chart.rows for row in curve]
+    space = Space(labels, rows[0].frames[0])
+    log = is_log(labels.parameter_scale, np.array([row.place for row in rows]))
+    chosen = _best_height(space, rows)
+    scene = Scene(parameter_title(labels), space.measure_names, [], chosen, (log, False))
     # The scale is that of the first field, and says nothing of the others.
-    first = scene.chosen == 0 or space.dimensions
-    scene.least_height = 0.1 * labels.scale if first else 0.0
-    if (sample := diagram.data) and not sample.borrowed:
-        scene.marks += _reach(sample.parameter, space.measures(sample.state), scene.log[0])
-    if (reference := findings.reference) and reference.diagram:
+    scene.least_height = space.flat() if chosen == 0 or space.dimensions else 0.0
+    if sample and not sample.borrowed:
+        scene.marks += _reach(sample.parameter, space.measures(sample.state), log)
+    for curve in (curve for chart in references for curve in chart.rows if curve):
+        x, edges = _edges(space, curve)
         scene.marks += [
-            Mark(
-                "simulator",
-                b.parameter,
-                space.measures(b.state),
-                REFERENCE,
-                "solid",
-                5,
-                opacity=0.55,
-            )
-            for b in reference.diagram.branches
+            Mark("simulator", x, y, REFERENCE, "solid", BROAD, opacity=FAINT) for y in edges
         ]
-    points = supported(diagram.special_points)
-    names = {
-        (id(branch), row): f"{kind_name(point.kind)} {point.parameter:.5g}"
-        for point in points
-        for branch, row in places(point, diagram)[:1]
-    }
-    for index, (branch, y) in enumerate(zip(diagram.branches, heights, strict=True)):
-        noun = " wave" if speeds(branch).any() else ""
-        scene.marks += lines(branch.parameter, y, branch.trusted, stable_segments(branch), noun)
-        scene.stops += [
-            _stop(diagram, index, row, y[:, row], names.get((id(branch), row), ""))
-            for row in range(len(branch.parameter))
-        ]
-    for family in findings.orbit_branches:
-        if family.orbits:
-            _add_orbits(scene, space, family)
-    written = [p for p in points if p.trusted or len(points) <= 3][:MOST_WRITTEN]
-    for point in points:
-        text = brief(point.parameter, point.uncertainty) * any(point is p for p in written)
-        y, label = space.measures(point.state), kind_name(point.kind)
-        scene.marks.append(point_mark(point.kind, label, point.parameter, y, point.trusted, text))
-    return scene
+    for chart in charts:
+        for source, curve in zip(chart.curves, chart.rows, strict=True):
+            if curve:
+                scene.marks += _lines(space, [source.origin, *curve] if source.origin else curve)
+    for chart in charts:
+        scene.marks += _points(space, chart)
+    return DiagramScene(charts, scene, space)
 
 
-def speeds(branch: Branch) -> Array:
-    return np.zeros(len(branch.parameter)) if branch.speed is None else branch.speed
+def heights(space: Space, portrait: Portrait) -> Array:
+    """Each measure, as one row; for a solution in motion, its greatest and least as two."""
+    frames = portrait.frames
+    values = space.measures(frames[spread(len(frames), MOST_VALUES // frames[0].size + FRAMES)])
+    return values.T if portrait.t is None else np.stack([values.max(1), values.min(1)])
 
 
-def lines(x: Array, y: Array, trusted: Array, stable: Array, noun: str = "") -> Iterator[Mark]:
+def _edges(space: Space, rows: Sequence[Portrait]) -> tuple[Array, Array]:
+    """The parameters of the rows, and their heights as (edges, measures, rows)."""
+    edges = np.broadcast_arrays(*(heights(space, row) for row in rows))
+    return np.array([row.place[0] for row in rows]), np.stack(edges, -1)
+
+
+def _lines(space: Space, rows: Sequence[Portrait]) -> Iterator[Mark]:
     """Solid where stable, dashed where not; thin and grey where not trusted."""
-    colour, marker = {"": (BLUE, None), " wave": (PINK, "triangle-right")}.get(
-        noun, (GREEN, "circle")
-    )
-    if len(x) == 1:  # no step succeeded
-        yield Mark("lone state", x, y, colour if trusted[0] else GREY, marker="circle", size=3.5)
-    for (sure, steady), rows in pieces(trusted, stable.tolist()):
-        yield Mark(
-            ("stable" if steady else "unstable") + noun if sure else "not trusted",
-            x[rows],
-            y[:, rows],
-            colour if sure else GREY,
-            "solid" if steady else "dash",
-            1.8 if sure else 1.2,
-            marker,
-            size=3.5,
-        )
+    (x, edges), (plain, wave, orbit) = _edges(space, rows), _LOOKS
+    noun = orbit if len(edges) > 1 else wave if any(row.speed for row in rows) else plain
+    (colour, marker), trusted = _LOOKS[noun], np.array([row.doubt is None for row in rows])
+    stable = np.array([not row.unstable for row in rows])
+    for y in edges:
+        if len(x) == 1:  # no step succeeded
+            yield Mark(
+                "lone state", x, y, colour if trusted[0] else GREY, marker="circle", size=SMALL
+            )
+        for (sure, solid), part in pieces(trusted, (stable[:-1] & stable[1:]).tolist()):
+            yield Mark(
+                ("stable" if solid else "unstable") + noun if sure else "not trusted",
+                x[part],
+                y[:, part],
+                colour if sure else GREY,
+                "solid" if solid else "dash",
+                BOLD if sure else THIN,
+                marker,
+                SMALL,
+            )
 
 
-def _stop(diagram: Diagram, index: int, row: int, y: Array, name: str) -> Stop:
-    branch = diagram.branches[index]
-    value, mode, speed = (
-        float(branch.parameter[row]),
-        branch.mode,
-        0.0 if branch.speed is None else branch.speed[row],
-    )
-    what = name.rpartition(" ")[0] or stability(int(branch.unstable[row]))
-    return Stop(
-        f"branch {index} at {at(diagram.labels, value)}: {what}"
-        + (f", wave of speed {speed:.4g}" if speed else ""),
-        branch.doubts[row],
-        branch.state[row],
-        value,
-        y,
-        band=None if branch.band is None else branch.band[row],
-        mode=None if mode is None else mode[row],
-        spectrum=branch.rates[row],
-        errors=None if branch.rate_uncertainty is None else branch.rate_uncertainty[row],
-        speed=float(speed),
-        name=name,
-    )
-
-
-def _add_orbits(scene: Scene, space: Space, family: OrbitBranch) -> None:
-    """An orbit is drawn as the least and the greatest height over its period."""
-    orbits, most = family.orbits, max(MOST_MEASURED_VALUES // family.hopf.state.size, 16)
-    values = [space.measures(orbit.state[spread(len(orbit.t), most)]) for orbit in orbits]
-    parent = family.doubled_from
-    start = space.measures(parent.orbit.state if parent else family.hopf.state)
-    x = np.array([(parent or family.hopf).parameter, *(orbit.parameter for orbit in orbits)])
-    trusted = np.array([orbit.trusted for orbit in [orbits[0], *orbits]])
-    special = {id(point.orbit): point for point in supported(family.points)}
-    # A special orbit is neutral, so the other end of a segment decides.
-    unstable = np.array([o.unstable * (id(o) not in special) for o in [orbits[0], *orbits]])
-    for edge in (np.min, np.max):
-        y = np.stack([edge(value, axis=1) for value in [start, *values]], 1)
-        stable = unstable[:-1] + unstable[1:] == 0
-        scene.marks += lines(x, y, trusted, stable, " orbit, min and max")
-    for orbit, value in zip(orbits, values, strict=True):
-        point, top = special.get(id(orbit)), value.max(1)
-        kind = kind_name(point.kind) if point else ""
-        name = f"{kind} of orbits {point.parameter:.5g}" if point else ""
-        scene.stops.append(orbit_stop(orbit, np.stack([top, value.min(1)]), name, kind))
-        if point:
-            text = brief(point.parameter, point.uncertainty) if point.trusted else ""
-            label = f"{kind} of orbits"
-            mark = point_mark(point.kind, label, point.parameter, top, point.trusted, text)
-            scene.marks.append(replace(mark, colour=GREEN) if point.trusted else mark)
+def _points(space: Space, chart: Chart) -> Iterator[Mark]:
+    """The first points get their values written beside them; among many, only trusted ones."""
+    points = chart.supported
+    written = [p for p in points if p.trusted or len(points) <= MOST_NAMED][: 2 * MOST_NAMED]
+    for point in points:
+        portrait = chart.portrait(point)
+        text = brief(point.place[0], point.errors[0]) * any(point is other for other in written)
+        colour = RED if portrait.t is None else GREEN
+        yield point_mark(point, heights(space, portrait)[0], text, colour)
 
 
 def _reach(x: Array, y: Array, log: bool) -> Iterator[Mark]:
@@ -170,50 +135,41 @@ def _reach(x: Array, y: Array, log: bool) -> Iterator[Mark]:
     if len(values) <= FEW_VALUES:
         for value in values:
             ends = np.stack([y[:, x == value].min(1), y[:, x == value].max(1)], 1)
-            yield Mark(label, np.full(2, value), ends, REACH, "solid", 9, backdrop=True)
+            yield Mark(label, np.full(2, value), ends, REACH, "solid", BROAD, backdrop=True)
         return
     along = np.log(x) if log else x
-    steps = np.linspace(along.min(), along.max(), REACH_STEPS + 1)
+    steps = np.linspace(along.min(), along.max(), FEW_VALUES)
     near = np.abs(along - steps[:, None]) <= steps[1] - steps[0]
     steps, near = steps[near.any(1)], near[near.any(1)]
     low, high = (np.stack([edge(y[:, rows], 1) for rows in near], 1) for edge in (np.min, np.max))
     outline = np.r_[steps, steps[::-1]]
-    yield Mark(
-        label,
-        np.exp(outline) if log else outline,
-        np.concatenate([low, high[:, ::-1]], 1),
-        REACH,
-        filled=True,
-        backdrop=True,
+    edges = np.concatenate([low, high[:, ::-1]], 1)
+    yield Mark(label, np.exp(outline) if log else outline, edges, REACH, filled=True, backdrop=True)
+
+
+def _best_height(space: Space, rows: Sequence[Portrait]) -> int:
+    """The most familiar measure that separates coexisting states about as well as any."""
+    pairs = [(x.place[0], x.frames[i]) for x in rows for i in spread(len(x.frames), FRAMES)]
+    most = min(MOST_COMPARED, MOST_VALUES // pairs[0][1].size + FRAMES)
+    parameter, states = map(
+        np.array, zip(*(pairs[i] for i in spread(len(pairs), most)), strict=True)
     )
-
-
-def _best_height(space: Space, findings: Findings) -> int:
-    """Of a few plain measures, the first that parts the states about as well as any."""
-    assert findings.diagram is not None
-    orbits = [orbit for family in findings.orbit_branches for orbit in family.orbits]
-    rows = [
-        row for b in findings.diagram.branches for row in zip(b.parameter, b.state, strict=True)
-    ]
-    rows += [(orbit.parameter, state) for orbit in orbits for state in orbit.state[::40]]
-    rows = [rows[row] for row in spread(len(rows), min(400, 4_000_000 // rows[0][1].size + 16))]
-    parameter, states = (np.array(column) for column in zip(*rows, strict=True))
     fields = space.known(space.fields(states))
     flat = fields[:, 0] if space.dimensions else fields[..., 0]
     squares = (flat**2).sum(1)
     apart = np.sqrt((squares[:, None] + squares - 2 * flat @ flat.T).clip(0) / flat.shape[1])
-    rivals = np.abs(parameter[:, None] - parameter) <= 0.02 * np.ptp(parameter)
-    rivals &= apart > max(0.01 * apart.max(), 1e-6 * np.abs(flat).max())
+    rivals = np.abs(parameter[:, None] - parameter) <= RESOLUTION * np.ptp(parameter)
+    rivals &= apart > max(RESOLUTION * apart.max(), COINCIDENT * np.abs(flat).max())
     options = space.plain_measures()
-    if orbits and space.dimensions:  # the least of a maximum reads badly
-        options = options[1:]
+    if space.dimensions and any(row.t is not None for row in rows):
+        options = options[1:]  # the least of a maximum over a period reads badly
 
     def merit(values: Array) -> float:
         if not rivals.any():
             return float(np.ptp(values))
         # Variables have each their own units, so only the share of the axis can be compared.
-        unit = apart[rivals] if space.dimensions else np.ptp(values) + 1e-6 * apart.max()
-        return float(np.minimum(np.abs(values[:, None] - values)[rivals] / unit, 0.15).mean())
+        unit = apart[rivals] if space.dimensions else np.ptp(values) + COINCIDENT * apart.max()
+        return float(np.minimum(np.abs(values[:, None] - values)[rivals] / unit, CLEAR).mean())
 
     merits = np.array([merit(values) for values in space.measures(states)[options]])
-    return options[int((merits >= 0.95 * merits.max()).argmax())]
+    return options[int((merits >= (1 - 2 * RESOLUTION) * merits.max()).argmax())]

@@ -6,26 +6,23 @@ from itertools import pairwise
 import numpy as np
 
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.reporting.reading import supported
-from lno_lightning.reporting.scenes.scene import (
+from lno_lightning.reporting.scenes.marks import is_log, pieces, point_mark
+from lno_lightning.results import BifurcationCurve, TwoParameterDiagram
+from lno_lightning.results.base.scene import (
+    BAND,
     BLUE,
+    BOLD,
     GREEN,
     GREY,
+    INK,
     PINK,
+    THIN,
     Mark,
     Scene,
-    Stop,
-    is_log,
-    padded,
-    pieces,
-    point_mark,
 )
-from lno_lightning.reporting.scenes.space import Array, parameter_title
-from lno_lightning.reporting.text.numbers import kind_name
-from lno_lightning.reporting.text.tables import at
-from lno_lightning.results import BifurcationCurve, TwoParameterDiagram
+from lno_lightning.results.base.wording import kind_name, parameter_title
 
-BAND = 3  # uncertainties to either side of a curve
+ROOMY = 0.9  # a region gets its name written in it if this share of the name lies inside
 LETTER = (0.012, 0.04)  # the width and height of one, as shares of the plane
 # Tints by the count of stable states, without and with an oscillatory one.
 COOL = ("#EBE4F0", "#F6F8FA", "#D9E7F3", "#BCD3E8", "#A3C1DD")
@@ -35,36 +32,14 @@ _SHORT = {"bogdanov_takens": "BT", "zero_hopf": "zero-Hopf", "double_hopf": "dou
 
 
 def plane_scene(plane: TwoParameterDiagram) -> Scene:
-    labels, (first, second) = plane.labels, plane.parameters
-    log = is_log(first.scale, np.array(first.bounds)), is_log(second.scale, np.array(second.bounds))
-    scene = Scene(
-        labels,
-        parameter_title(labels, first.name),
-        [parameter_title(labels, second.name)],
-        log=log,
-        limits=(padded(*first.bounds, log[0], 0.015), padded(*second.bounds, log[1], 0.015)),
-    )
-
-    def where(values: Array | tuple[float, float]) -> str:
-        return f"{at(labels, values[0], first.name)}, {at(labels, values[1], second.name)}"
-
-    scene.marks += _regions(plane)
-    for index, curve in enumerate(plane.curves):
-        scene.marks += _curve(curve)
-        for row, values in enumerate(curve.parameters):
-            caption = f"{kind_name(curve.kind)} on curve {index} at {where(values)}"
-            if curve.frequency is not None and curve.criticality is not None:
-                caption += f": ω = {curve.frequency[row]:.4g}, {curve.criticality[row]}"
-            scene.stops.append(
-                Stop(caption, curve.doubts[row], curve.state[row], values[0], values[1:])
-            )
-    for point in supported(plane.points):
-        name, (x, y) = kind_name(point.kind), point.parameters
-        text = _SHORT.get(point.kind, name.removesuffix(" point"))
-        scene.marks.append(point_mark(point.kind, name, x, np.array([y]), point.trusted, text))
-        caption = f"{name} at {where(point.parameters)}"
-        scene.stops.append(Stop(caption, point.doubt, point.state, x, np.array([y]), name=name))
-    return scene
+    across, up = (parameter_title(plane.labels, name) for name in plane.names)
+    first, second = (is_log(x.scale, np.array(x.bounds)) for x in plane.parameters)
+    marks = [*_regions(plane), *(mark for curve in plane.curves for mark in _curve(curve))]
+    for point in plane.supported:
+        text = _SHORT.get(point.kind, point.name.removesuffix(" point"))
+        marks.append(point_mark(point, point.place[1], text))
+    limits = tuple(parameter.bounds for parameter in plane.parameters)
+    return Scene(across, [up], marks, log=(first, second), limits=limits)
 
 
 def _curve(curve: BifurcationCurve) -> Iterator[Mark]:
@@ -73,12 +48,10 @@ def _curve(curve: BifurcationCurve) -> Iterator[Mark]:
     if curve.band is not None:
         step = BAND * curve.band
         x, y = np.concatenate([curve.parameters - step, (curve.parameters + step)[::-1]]).T
-        yield Mark(f"{BAND} uncertainties", x, y[None], GREY, filled=True, opacity=0.45)
-    # A point between two stretches belongs to both, so the other end of a segment decides.
-    bounding = np.maximum(curve.unstable[:-1], curve.unstable[1:]) == 0
+        yield Mark.band(x, y[None], GREY)
     onsets = curve.criticality or ("",) * len(curve.parameters)
     known = [a if a != "undetermined" else b for a, b in pairwise(onsets)]
-    for (sure, bold, onset), rows in pieces(curve.trusted, bounding.tolist(), known):
+    for (sure, bold, onset), rows in pieces(curve.trusted, curve.stable_segments.tolist(), known):
         name = kind_name(curve.kind).removesuffix(" point")
         if not bold:
             name, onset = f"{name} of an unstable state", ""
@@ -90,7 +63,7 @@ def _curve(curve: BifurcationCurve) -> Iterator[Mark]:
             y[None],
             colour if sure else GREY,
             "dot" if onset == "subcritical" else dashes,
-            2.2 if bold and sure else 0.9,
+            BOLD if bold and sure else THIN,
         )
 
 
@@ -104,12 +77,8 @@ def _regions(plane: TwoParameterDiagram) -> Iterator[Mark]:
         inside = cells == index
         change = np.diff(np.pad(inside, ((0, 0), (1, 1))).astype(int))
         (column, start), (_, stop) = np.nonzero(change > 0), np.nonzero(change < 0)
-        left, right, low, high = (
-            edges[0][column],
-            edges[0][column + 1],
-            edges[1][start],
-            edges[1][stop],
-        )
+        left, right = edges[0][column], edges[0][column + 1]
+        low, high = edges[1][start], edges[1][stop]
         gap = np.full(len(column), np.nan)
         x = np.stack([left, right, right, left, left, gap], 1).ravel()
         y = np.stack([low, low, high, high, low, gap], 1).ravel()
@@ -125,6 +94,6 @@ def _regions(plane: TwoParameterDiagram) -> Iterator[Mark]:
         ):
             cell, reach = int(np.searchsorted(ends, value)) - 1, round(share * len(ends) / 2)
             window.append(slice(max(cell - reach, 0), max(cell, 0) + reach + 1))
-        if (covered := inside[tuple(window)]).size and covered.mean() > 0.9:
+        if (covered := inside[tuple(window)]).size and covered.mean() > ROOMY:
             x, y = np.array(region.parameters)[:, None]  # a sliver is named by the legend alone
-            yield Mark("", x, y[None], "#444444", text=text)
+            yield Mark("", x, y[None], INK, text=text)

@@ -7,17 +7,16 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lno_lightning.results import Labels
-from lno_lightning.results.export import MOST_VARIABLES, axis_names, field_names
-from lno_lightning.results.labels import with_unit
-
-Array = NDArray[Any]
+from lno_lightning.results.base.export import MOST_VARIABLES, axis_names, field_names
+from lno_lightning.results.base.scene import padded
+from lno_lightning.results.labels import Array, Labels, spread, with_unit
 
 MOST_MEASURED = 12  # fields or variables that are offered as a diagram's vertical axis
 NEIGHBOURS = 13  # of a node, that measure the mesh round it
 MESH_PIXELS = 96  # across the image of a mesh
+IN_MESH = 0.7  # a pixel within this share of a node's distance to those neighbours is no hole
+FLAT = 0.1  # the least share of the states' scale that an axis spans, so that flat looks flat
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Space:
         self.dimensions = len(grid) if labels.nodes is None else labels.nodes.shape[1]
         self.count = state.size // self.points
         self.names = field_names(labels, self.count)
-        self.units = _padded(labels.field_units, self.count)
+        self.units = _filled(labels.field_units, self.count)
         self.titles = tuple(map(with_unit, self.names, self.units))
         self.time = with_unit("t", labels.time_unit)
 
@@ -63,11 +62,25 @@ class Space:
         """Any number of states, as (states, fields, points)."""
         return states.reshape(-1, self.count, self.points)
 
+    def flat(self, image: bool = False) -> float:
+        """The least range to show of the first field. Colours may show less than an axis."""
+        return self.labels.scale * (FLAT**2 if image else FLAT)
+
+    def limits(self, states: Array, field: int, image: bool = False) -> tuple[float, float]:
+        """The range over which to show one field of the states."""
+        return padded(self.fields(states)[:, field], 0.0 if field else self.flat(image))
+
+    @property
+    def lap(self) -> float:
+        """The length of a ring."""
+        (x,) = self.cuts[0].coordinates
+        return float(np.ptp(x)) * len(x) / (len(x) - 1)
+
     @cached_property
     def cuts(self) -> list[Cut]:
         """The whole domain, or the three middle planes of a volume. Variables have none."""
         labels = self.labels
-        names = tuple(map(with_unit, axis_names(labels), _padded(labels.axis_units, 3)))
+        names = tuple(map(with_unit, axis_names(labels), _filled(labels.axis_units, 3)))
         if not self.dimensions:
             return []
         index: Any
@@ -136,17 +149,7 @@ class Space:
         return {int(cut.index[row]): float(cut.coordinates[0][row]) for row in rows}
 
 
-def spread(size: int, most: int) -> Array:
-    """At most `most` indices below `size`, evenly from the first to the last."""
-    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
-
-
-def parameter_title(labels: Labels, name: str | None = None) -> str:
-    name = labels.parameter if name is None else name
-    return with_unit(name, labels.parameter_units.get(name, ""))
-
-
-def _padded(units: Sequence[str], count: int) -> tuple[str, ...]:
+def _filled(units: Sequence[str], count: int) -> tuple[str, ...]:
     return (*units, *[""] * count)[:count]
 
 
@@ -158,6 +161,6 @@ def _rastered(nodes: Array) -> tuple[tuple[Array, ...], Array]:
     low, size = nodes.min(0), np.ptp(nodes, axis=0)
     grid = tuple(np.linspace(a, a + (b or 1), pixels) for a, b in zip(low, size, strict=True))
     tree = KDTree(nodes)
-    spacing = 0.7 * tree.query(nodes, [min(NEIGHBOURS, len(nodes))])[0][:, 0]
+    spacing = IN_MESH * tree.query(nodes, [min(NEIGHBOURS, len(nodes))])[0][:, 0]
     distance, index = tree.query(np.stack(np.meshgrid(*grid, indexing="ij"), -1))
     return grid, np.where(distance <= spacing[index], index, -1)

@@ -1,13 +1,12 @@
 """Results as xarray and pandas objects. A result's fields are told apart by their names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lno_lightning.results.labels import Labels
+from lno_lightning.results.labels import Array, Labels
 from lno_lightning.support.display import Displayed
 
 if TYPE_CHECKING:
@@ -15,17 +14,19 @@ if TYPE_CHECKING:
     import xarray as xr
 
 T = TypeVar("T")
-Array = NDArray[Any]
 
 MOST_VARIABLES = 8  # a longer vector with no names is one field over its index
 _LIKE_STATES = {"state": "", "band": "_band", "mode": "_mode"}  # with their variables' suffixes
 _SPECTRA = ("rates", "rate_uncertainty", "floquet_multipliers")
-_PARTS = {"branches": "branch", "curves": "curve", "orbits": "orbit"}
+_NUMBERS = "branch", "curve", "step"  # coordinates that number the parts of a result
 _ROWS = ("point", "solution", "orbit", "t")
 
 
 class Exported(Displayed):
     """A mixin for the dataclass of a result."""
+
+    # Where it is made of other results: the attribute that lists them, and the name of one.
+    parts: ClassVar[tuple[str, ...]] = ()
 
     def to_xarray(self) -> "xr.Dataset":
         """All its arrays, with one variable for each field, under the data's names and units."""
@@ -38,6 +39,10 @@ class Exported(Displayed):
 
 class Results(list[T], Exported):
     """What an analysis returns where it may find several: a list that exports and shows itself."""
+
+    def __init__(self, items: Iterable[T] = (), out_of_time: bool = False) -> None:
+        super().__init__(items)
+        self.out_of_time = out_of_time  # the search stopped at its time limit
 
 
 def field_names(labels: Labels, count: int) -> tuple[str, ...]:
@@ -56,11 +61,9 @@ def axis_names(labels: Labels) -> tuple[str, ...]:
 def _dataset(result: Any, labels: Labels | None) -> "xr.Dataset":
     labels = getattr(result, "labels", labels)
     if isinstance(result, list):
-        nested = any(hasattr(item, "orbits") for item in result)
-        return _joined(result, "branch" if nested else "solution", labels)
-    for attribute, name in _PARTS.items():
-        if isinstance(parts := getattr(result, attribute, None), list):
-            return _with_kinds(_joined(parts, name, labels), result)
+        return _joined(result, "branch" if result and result[0].parts else "solution", labels)
+    if parts := getattr(result, "parts", ()):
+        return _with_kinds(_joined(getattr(result, parts[0]), parts[1], labels), result)
     return _record(result, labels or Labels())
 
 
@@ -70,8 +73,8 @@ def _with_kinds(dataset: "xr.Dataset", result: Any) -> "xr.Dataset":
     if name in dataset:
         values = dataset[name].values.reshape(len(dataset[name]), -1)
         kinds = np.full(len(values), "", object)
-        for point in getattr(result, "special_points", getattr(result, "points", ())):
-            kinds[np.isclose(values, getattr(point, name), 1e-12, 0).all(1)] = point.kind
+        for point in result.points:
+            kinds[np.isclose(values, point.place, 1e-12, 0).all(1)] = point.kind
         dataset["special"] = dataset[name].dims[0], kinds
     return dataset
 
@@ -137,7 +140,7 @@ def _record(result: Any, labels: Labels) -> "xr.Dataset":
 def _add_states(
     dataset: "xr.Dataset", states: dict[str, Array], rows: tuple[str, ...], labels: Labels
 ) -> None:
-    taken = {*map(str, dataset.variables), *_ROWS, *_PARTS.values(), "step"}
+    taken = {*map(str, dataset.variables), *_ROWS, *_NUMBERS}
 
     def free(name: str) -> str:
         return free(name + "_") if name in taken else name

@@ -13,4 +13,4 @@ parameter_bandwidth: null
 degree: null
 locality: null
 focus: null
-ensemble: 5  # 0 gives no error estimate
+ensemble: null  # 0 gives no error estimate

@@ -8,6 +8,9 @@ parameter_name: parameter
 boundary: null  # periodic or walls; null leaves this and the next two to the data
 parameter_scale: null  # linear, log or reciprocal
 delays: null  # earlier snapshots that join the state
+stride: null  # samples that make one step, and lie between two delays
+angles: null  # such as [theta]; null looks for jumps of a whole turn
+sensor_noise: true  # false: the samples are the true states, and all noise is kicks
 discrete: false  # true: the step is a map, and samples no flow
 parameter: null  # its value, where the file has none
 drift: false  # true: a slow change was not recorded, so time is the parameter

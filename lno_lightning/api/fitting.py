@@ -30,6 +30,9 @@ def fit(
     boundary: str | None = None,
     parameter_scale: str | None = None,
     delays: int | None = None,
+    stride: int | None = None,
+    angles: Sequence[str | int] | str | int | None = None,
+    sensor_noise: bool = True,
     discrete: bool = False,
     drift: bool = False,
     seed: int = 0,
@@ -40,8 +43,8 @@ def fit(
 ) -> Model:
     """Fit a copy of `operator`, or else the one that suits the data.
 
-    With `drift`, time is the parameter. `refine` rounds add bursts of the `simulator` around the branches.
-    `epochs` applies to operators that are trained by gradient descent.
+    With `drift`, time is the parameter. `refine` rounds add bursts of the `simulator` around the
+    branches. `epochs` applies to operators that are trained by gradient descent.
     """
     require(
         torch.cuda.is_available() or not str(device).startswith("cuda"),
@@ -58,6 +61,9 @@ def fit(
             boundary=boundary,
             parameter_scale=parameter_scale,
             delays=delays,
+            stride=stride,
+            angles=angles,
+            sensor_noise=sensor_noise,
             discrete=discrete,
         ),
         lambda model, splits, _: _learn(model, splits, seed, epochs),

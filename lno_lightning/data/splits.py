@@ -30,14 +30,18 @@ class Splits:
 
     def to(self, device: torch.device | str) -> Self:
         snapshots = self.train.snapshots.to(device)  # shared, so moved once
-        return type(self)(
-            *(replace(p, snapshots=snapshots).to(device) for p in vars(self).values())
+        train, validation, test = (
+            replace(part, snapshots=snapshots).to(device)
+            for part in (self.train, self.validation, self.test)
         )
+        return replace(self, train=train, validation=validation, test=test)
 
     def extended(self, pairs: Pairs, seed: int) -> Self:
         """With more trajectories for training and validation."""
         snapshots = torch.cat([self.train.snapshots, pairs.snapshots])
-        offset = max(int(part.trajectory.max()) for part in vars(self).values()) + 1
+        offset = (
+            max(int(part.trajectory.max()) for part in (self.train, self.validation, self.test)) + 1
+        )
 
         def joined(old: Pairs, new: Pairs) -> Pairs:
             index = torch.cat([old.index, new.index + len(old.snapshots)])
@@ -47,7 +51,31 @@ class Splits:
 
         train, validation = _hold_out(pairs, 0.1, torch.Generator().manual_seed(seed))
         test = replace(self.test, snapshots=snapshots)
-        return type(self)(joined(self.train, train), joined(self.validation, validation), test)
+        train, validation = joined(self.train, train), joined(self.validation, validation)
+        return replace(self, train=train, validation=validation, test=test)
+
+
+@dataclass(frozen=True)
+class WholeRuns(Splits):
+    """A noisy record, which is fitted uncut. The evidence makes the choices, so `train` holds all
+    that the source does not set aside, and `test` is measured on a second fit without it."""
+
+    sensed: bool = True  # it may have sensor noise
+
+
+def whole_runs(data: Trajectories, sensed: bool = True) -> WholeRuns:
+    """The test set is a tenth of the runs, or, of one or two runs, a tenth of the first."""
+    pairs = data.pairs()
+    if data.test is not None:
+        test, pairs = pairs[data.test[pairs.trajectory]], pairs[~data.test[pairs.trajectory]]
+    elif len(names := pairs.trajectory.unique()) > 2:
+        test = pairs[torch.isin(pairs.trajectory, names[min(len(names) // 2, 5) :: 10])]
+    else:
+        first = pairs[pairs.trajectory == names[0]]
+        test = first[len(first) // 2 :][: max(len(first) // 10, 1)]
+    if data.origin is not None:
+        pairs = replace(pairs, trajectory=data.origin[pairs.trajectory])
+    return WholeRuns(pairs, test, test, sensed)
 
 
 def split(data: Trajectories, seed: int = 0, held_out: float = 0.1, blocks: bool = True) -> Splits:

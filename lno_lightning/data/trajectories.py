@@ -255,7 +255,16 @@ class Trajectories:
         low, high = values[values.isfinite()].aminmax()
         return float(low), float(high)
 
-    def pairs(self) -> Pairs:
+    def to_steps_of(self, stride: int) -> Self:
+        """With so many samples making one step. Every sample still starts a pair."""
+        require(
+            (self.lengths > stride).any(),
+            f"`System.stride={stride}` needs runs of more than {stride} snapshots; lower it.",
+        )
+        layout = replace(self.layout, stride=stride, dt=self.layout.dt * stride)
+        return self if stride == 1 else replace(self, layout=layout)
+
+    def pairs(self, quiet: bool = False) -> Pairs:
         """Every pair of snapshots a step apart; those with a missing value are dropped aloud."""
         owner, stride = torch.repeat_interleave(self.lengths), self.layout.stride
         finite = torch.cat([b.isfinite().flatten(1).all(1) for b in self.snapshots.split(4096)])
@@ -264,7 +273,7 @@ class Trajectories:
                 finite &= known.reshape(len(known), -1).isfinite().all(1)
         consecutive = owner[:-stride] == owner[stride:]
         usable = consecutive & finite[:-stride] & finite[stride:]
-        if dropped := int(consecutive.sum() - usable.sum()):
+        if not quiet and (dropped := int(consecutive.sum() - usable.sum())):
             log.warning(
                 "Dropped %d of %d pairs that hold NaN or infinite values.",
                 dropped,

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Pairs
-from lno_lightning.model import checkpoint
+from lno_lightning.model import checkpoint, free_run
 from lno_lightning.model.domains import on_domain
 from lno_lightning.model.neutral import (
     confirmed,
@@ -29,7 +29,7 @@ from lno_lightning.numerics.steppers.base import Held, TimeStepper
 from lno_lightning.numerics.steppers.scales import Rescaled, by_column
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
-from lno_lightning.operators.base import Operator
+from lno_lightning.operators.base import FreeRun, Operator
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.local import LocalONet
 from lno_lightning.operators.randonet import trunk
@@ -79,9 +79,10 @@ class Model(checkpoint.Parts, Displayed):
 
     def measure(self, test: Pairs) -> None:
         """Record the one-step errors. The L2 error is the root of the sum over the sensors."""
-        squares, largest = [], 0.0
+        squares, largest, trial = [], 0.0, self.operator.trial
+        stepper = self.symmetry.impose(trial.stepper) if trial else self._own
         for block in test.thinned(20_000).to(self.device).blocks(512):
-            miss = self.errors(block).flatten(1)
+            miss = self.errors(block, stepper).flatten(1)
             squares.append(miss.square().sum(1))
             largest = max(float(miss.abs().max()), largest)
         low, median, high = np.quantile(torch.cat(squares).sqrt().tolist(), [0.05, 0.5, 0.95])
@@ -95,6 +96,13 @@ class Model(checkpoint.Parts, Displayed):
             **self.operator.describe(),
         }
         self._note_neutral_directions()
+        if not self.operator.exact and (run := trial.free_run if trial else self._free_run(test)):
+            self.fit["free_run"] = free_run.summary(run, self.layout)
+
+    @torch.no_grad()
+    def _free_run(self, test: Pairs) -> FreeRun:
+        steppers = [self._own, *map(self.symmetry.impose, self.operator.members())]
+        return free_run.run_freely(steppers, test.to(self.device), float(self.operator.error_ratio))
 
     @torch.no_grad()
     def _note_neutral_directions(self) -> None:
@@ -140,9 +148,9 @@ class Model(checkpoint.Parts, Displayed):
         return self._for_users(self._own)
 
     @torch.no_grad()
-    def errors(self, pairs: Pairs) -> Tensor:
+    def errors(self, pairs: Pairs, stepper: TimeStepper | None = None) -> Tensor:
         """Its predictions less the states that follow, for pairs of its own data."""
-        pairs, stepper = pairs.to(self.device), self._own
+        pairs, stepper = pairs.to(self.device), stepper or self._own
         return stepper.observe(stepper(stepper.lift(pairs.before), pairs.parameter)) - pairs.after
 
     @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +17,24 @@ from lno_lightning.support.errors import InputError
 from lno_lightning.systems.base import System
 
 
+@dataclass(frozen=True)
+class FreeRun:
+    """A model left to itself, beside a record. All but `time` are (times, fields, *grid)."""
+
+    time: Tensor
+    recorded: Tensor
+    predicted: Tensor
+    band: Tensor  # one standard deviation
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What an operator that learns from the test set too made of that set before it saw it."""
+
+    stepper: TimeStepper
+    free_run: FreeRun | None
+
+
 class Operator(TimeStepper):
     """A time-stepper that starts as settings, and becomes usable by `fit` or by `restore`.
 
@@ -27,6 +46,8 @@ class Operator(TimeStepper):
     local: ClassVar[bool] = False  # it sees only windows, and `excess` judges those
 
     sigmoids = 300  # of the random trunk that gives its states between the sensors
+    takes_whole_runs = False  # `fit` accepts the `WholeRuns` of a noisy record
+    trial: Trial | None = None
     error_ratio: Tensor  # its own error, over the scatter of its members
 
     def __init__(self, **settings: Any) -> None:
@@ -76,7 +97,7 @@ class Operator(TimeStepper):
     def resized(self, teeth: int) -> "Operator":
         raise InputError("`teeth` needs a local operator; set `GapTooth()`.")
 
-    def describe(self) -> dict[str, float]:
+    def describe(self) -> dict[str, Any]:
         """The choices that the fit made."""
         return {}
 

@@ -135,7 +135,7 @@ class GapTooth(Tiled):
         super().build(layout, system)
         self.teeth = Teeth.on(layout.grid, self.settings["teeth"], self.settings["tooth_points"])
         self.units = Units()
-        count = len(PLACES) * (1 + self.learning.ensemble)
+        count = len(PLACES) * (1 + self.learning.members)
         self.branches = nn.ModuleList(Branch() for _ in range(count))
         self._connect()
 

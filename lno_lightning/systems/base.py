@@ -30,6 +30,9 @@ class System:
     boundary: str | None = None  # periodic or walls. None leaves this and the next two to the data.
     parameter_scale: str | None = None
     delays: int | None = None
+    stride: int | None = None  # samples that make one step
+    angles: Sequence[str | int] | str | int | None = None  # variables, by name or by number
+    sensor_noise: bool = True  # false where the samples are known to be the true states
     discrete: bool = False  # the step is a map in its own right, and samples no flow
 
     horizon: ClassVar[float | None] = None  # where a simulation ends by default
@@ -46,6 +49,7 @@ class System:
             value = getattr(self, name)
             require(value in (None, *allowed), f"`System.{name}` takes {allowed}, not {value!r}.")
         require((self.delays or 0) >= 0, "`System.delays` must not be negative.")
+        require(self.stride is None or self.stride >= 1, "`System.stride` must be at least 1.")
 
     def plain(self) -> "System":
         """What a model needs to know of the system, without its data or its simulator."""

@@ -121,22 +121,24 @@ def _correlation(first: Tensor, second: Tensor) -> float:
 
 def with_delays(data: Trajectories, delays: int) -> Trajectories:
     """Each state followed by its backward differences. A run loses its first snapshots to them."""
-    lengths = data.lengths - delays
+    stride = data.layout.stride
+    lengths = data.lengths - delays * stride
     require(
-        (lengths >= 2).any(),
-        f"`System.delays={delays}` needs runs of at least {delays + 2} snapshots; lower it.",
+        (lengths > stride).any(),
+        f"`System.delays={delays}` needs runs of at least {(delays + 1) * stride + 1} "
+        "snapshots; lower it.",
     )
     owner = torch.repeat_interleave(data.lengths)
     place = (
         torch.arange(len(owner), device=owner.device)
         - (data.lengths.cumsum(0) - data.lengths)[owner]
     )
-    runs = lengths >= 2
-    kept, parts = (place >= delays) & runs[owner], [data.snapshots]
+    runs = lengths > stride
+    kept, parts = (place >= delays * stride) & runs[owner], [data.snapshots]
     for _ in range(delays):
-        change = parts[-1] - parts[-1].roll(1, 0)
+        change = parts[-1] - parts[-1].roll(stride, 0)
         if data.times is not None:  # as over one dt
-            steps = (data.times - data.times.roll(1)) / data.layout.dt
+            steps = (data.times - data.times.roll(stride)) / data.layout.dt
             change /= steps.reshape(-1, *[1] * (change.ndim - 1))
         parts.append(change)
 

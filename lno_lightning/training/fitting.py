@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import torch
 
-from lno_lightning.data.splits import Splits, split
+from lno_lightning.data.splits import Splits, split, whole_runs
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.model.model import Model
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Operator
+from lno_lightning.operators.randonet import RandONet
 from lno_lightning.support.wording import spelled
 from lno_lightning.systems.base import System
 from lno_lightning.training.preparation import Prepared, prepare
@@ -40,16 +41,20 @@ def fit_model(
     `check` sees the model before any fit, so that a task that cannot work fails early.
     `as_recorded` takes the data unchanged, and in whole runs.
     """
+    bounded, notes = with_boundary(data, system.boundary)
+    on_ring = bounded.layout.boundary == "periodic"  # where patterns slide, a few modes never do
+    whole = operator.takes_whole_runs if operator else not (needs_local or on_ring)
     prepared = (
-        Prepared(data)
+        Prepared(bounded)
         if as_recorded or (operator and operator.exact)
-        else prepare(data, system, seed)
+        else prepare(bounded, system, seed, whole)
     )
-    bounded, notes = with_boundary(prepared.data, system.boundary)
-    splits, notes = (
-        split(bounded, seed, blocks=not as_recorded).to(device),
-        [*data.notes, *prepared.notes, *notes],
-    )
+    notes = [*data.notes, *prepared.notes, *notes]
+    if prepared.noisy:
+        splits: Splits = whole_runs(prepared.data, system.sensor_noise).to(device)
+        operator = operator or RandONet()
+    else:
+        splits = split(prepared.data, seed, blocks=not as_recorded).to(device)
     if operator is None:
         symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
         operator, reason = chosen_operator(splits, len(data), symmetry, seed, needs_local)
@@ -65,6 +70,7 @@ def fit_model(
         "boundary": layout.boundary,
         "parameter_scale": next(iter(layout.parameter_scales), "linear"),
         "delays": layout.delays,
+        "stride": layout.stride,
         **({"doubt": prepared.doubt} if prepared.doubt else {}),
     }
     refinement.check(model, simulator)

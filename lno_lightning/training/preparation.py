@@ -10,7 +10,9 @@ from lno_lightning.numerics.steppers.scales import by_column
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
+from lno_lightning.training.angles import angle_fields, cut_open, wrapped_fields
 from lno_lightning.training.delays import MOST_DELAYS, find_memory, with_delays
+from lno_lightning.training.embedding import find_embedding
 from lno_lightning.training.parameter_scale import best_scale, on_scales
 from lno_lightning.training.survey import Survey
 
@@ -31,14 +33,17 @@ class Prepared:
     notes: list[str] = field(default_factory=list)  # sentences on what was chosen, and why
     doubt: str | None = None  # a reason to trust nothing that is learned from it
     facts: dict[str, Any] = field(default_factory=dict)  # of the data, on which advice depends
+    noisy: bool = False  # it is to be fitted in whole runs
 
 
-def prepare(data: Trajectories, system: System, seed: int) -> Prepared:
+def prepare(data: Trajectories, system: System, seed: int, whole: bool = False) -> Prepared:
+    """`whole` if the operator can be fitted to the whole runs of a noisy record."""
     require(
         any((block != data.snapshots[0]).any() for block in data.snapshots.split(64)),
         "Every snapshot is the same, so there is nothing to learn. Check the data.",
     )
-    draws, notes, doubt = Draws(data.snapshots, seed, 4), [], None
+    draws, doubt = Draws(data.snapshots, seed, 4), None
+    data, notes = _with_angles(data, system)
     survey = Survey.of(data, MOST_DELAYS, draws)
     facts = _facts(data, survey)
     scales = [_scale(data, system, survey, axis, draws) for axis in range(data.layout.parameters)]
@@ -54,8 +59,11 @@ def prepare(data: Trajectories, system: System, seed: int) -> Prepared:
         survey = survey and replace(
             survey, parameter=by_column("forward", scales, survey.parameter)
         )
-    delays = system.delays
-    if delays is None and survey and (memory := find_memory(survey, draws)):
+    stride, delays = system.stride or 1, system.delays
+    if embedding := whole and find_embedding(_timed(data), system, seed):
+        stride, delays = embedding.stride, embedding.delays
+        notes.append(_noisy_note(stride, delays))
+    elif delays is None and survey and (memory := find_memory(survey, draws)):
         delays, share = memory.delays, f"{memory.unexplained:.0%}"
         note = f"The recorded state leaves {share} of a step open, so something is hidden."
         if delays:
@@ -66,15 +74,47 @@ def prepare(data: Trajectories, system: System, seed: int) -> Prepared:
             doubt, facts["cure"] = HIDDEN, CURE
         elif memory.deep and facts["runs"] < FEWEST_RUNS:
             doubt, facts["cure"] = UNFILLED, UNFILLED_CURE
+    data = data.to_steps_of(stride)
     if delays:
         data = with_delays(data, delays)
     if data.times is not None:
-        layout = replace(data.layout, timed=True, parameters=data.layout.parameters + 1)
-        data = replace(data, layout=layout)
         notes.append(
-            f"The times are uneven. Each step's length is learned, and analyses take {layout.dt:g}."
+            "The times are uneven. Each step's length is learned, and analyses take "
+            f"{data.layout.dt:g}."
         )
-    return Prepared(data, notes, doubt, facts)
+    return Prepared(_timed(data), notes, doubt, facts, bool(embedding))
+
+
+def _timed(data: Trajectories) -> Trajectories:
+    """Where the times are uneven, a step's length is one more parameter."""
+    layout = replace(data.layout, timed=True, parameters=data.layout.parameters + 1)
+    return data if data.times is None else replace(data, layout=layout)
+
+
+def _noisy_note(stride: int, delays: int) -> str:
+    note = "The record is noisy, so it is fitted in whole runs."
+    if stride > 1:
+        note += f" A step is {stride} samples, and every sample is used (`System.stride`)."
+    if delays:
+        note += (
+            f" Something is hidden, so the state also holds the {delays} step(s) before "
+            "(`System.delays`)."
+        )
+    return note
+
+
+def _with_angles(data: Trajectories, system: System) -> tuple[Trajectories, list[str]]:
+    given, notes = system.angles, []
+    if given is None:
+        fields = [] if system.discrete else wrapped_fields(data)
+    else:
+        fields = angle_fields(data, given)
+    for place in fields:
+        data, (low, high) = cut_open(data, place)
+        name = data.layout.field_names[place] if data.layout.field_names else f"Variable {place}"
+        why = ", since it jumps by whole turns (`System.angles`)" * (given is None)
+        notes.append(f"{name} is an angle{why}. It is given between {low:.4g} and {high:.4g}.")
+    return data, notes
 
 
 def _scale(

@@ -41,12 +41,15 @@ class Coordinates(Fitted):
         rank: int | None = None,
         tolerance: float = 1e-7,
         pod: bool = True,
+        shrink: bool = True,
+        pairs_used: int = 0,
     ) -> Self:
         """Keep `rank` modes of each field, or else those above `tolerance` and above the noise.
 
-        Without `pod` the coordinates are the centred values on the sensors.
+        Without `pod` the coordinates are the centred values on the sensors. With `shrink`, a
+        variable that others determine is kept small.
         """
-        sample = pairs.thinned(max(1500 // len(symmetry), 400))
+        sample = pairs.thinned(max(1500 // len(symmetry), 400, pairs_used))
         states = torch.stack([symmetry.images(sample.before), symmetry.images(sample.after)])
         self.mean = states.mean((0, 1, 2))
         rows, scales, spreads, fields = [], [], [], []
@@ -71,7 +74,7 @@ class Coordinates(Fitted):
         self.modes, self.spread = torch.cat(rows), torch.cat(spreads)
         self.scale, self.field = states.new_tensor(scales), states.new_tensor(fields)
         self.centre, self.inverse_width = parameter_scaling(pairs)
-        if not pairs.layout.grid:
+        if shrink and not pairs.layout.grid:
             self._shrink_slaved(sample)
         return self
 
@@ -92,6 +95,16 @@ class Coordinates(Fitted):
                 shares[index] = ((own / INDEPENDENT) ** 2).clamp(LEAST_SHARE, 1.0)
             gaps += shares[index] * (column[asked, None] - column).square()
         self.scale, self.spread = self.scale / shares, self.spread * shares
+
+    def delayed(self, delays: int) -> "Coordinates":
+        """For the fields followed by so many backward differences, which share their modes."""
+        other, copies = Coordinates(), 1 + delays
+        other.mean = torch.cat([self.mean, *[torch.zeros_like(self.mean)] * delays])
+        other.modes = torch.block_diag(*[self.modes] * copies)
+        other.field = torch.cat([self.field + copy * len(self.mean) for copy in range(copies)])
+        other.scale, other.spread = self.scale.repeat(copies), self.spread.repeat(copies)
+        other.centre, other.inverse_width = self.centre, self.inverse_width
+        return other
 
     @property
     def rank(self) -> int:

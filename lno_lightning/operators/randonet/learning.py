@@ -78,7 +78,7 @@ class Learner:
         choice = choose(self.fitter, self.train, self.validation, field_count, draws)
         width = NOISY_WIDTH if choice.noisy else FULL_WIDTH
         width = settings.branch_width or min(width, max(len(rows) // ROWS_A_FEATURE, LEAST_WIDTH))
-        count = max(settings.ensemble, JUDGES if settings.damping is None else 0)
+        count = max(settings.members, JUDGES if settings.damping is None else 0)
         with progress("Fitting", 1 + count) as advance:
             main, clean = self._main(choice, width)
             advance()
@@ -92,7 +92,7 @@ class Learner:
         else:
             for fit in (main, *(member for member, _ in members)):
                 fit.solve(damping)
-        fits = [fit for fit, _ in members[: settings.ensemble]]
+        fits = [fit for fit, _ in members[: settings.members]]
         branches = [fit.branch for fit in fits]
         residuals = [_level(fit, main.level) for fit in fits] or [main.level]
         ratio = min(max(SAFETY * main.level / max(median(residuals), 1e-300), LEAST_RATIO), 1.0)

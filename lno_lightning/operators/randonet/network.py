@@ -1,16 +1,17 @@
 """RandONet: random features of POD coordinates, with a readout fitted in closed form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lno_lightning.data.splits import Splits
+from lno_lightning.data.splits import Splits, WholeRuns
 from lno_lightning.data.trajectories import Layout
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.base import Operator, arguments
+from lno_lightning.operators.base import Operator, Trial, arguments
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.samples import Samples, copies_for
@@ -18,6 +19,7 @@ from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.operators.randonet.fits import Directions
 from lno_lightning.operators.randonet.learning import Learner
+from lno_lightning.operators.randonet.noisy import fit_noisy
 from lno_lightning.operators.randonet.reduced import Reduced, Span
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
@@ -68,22 +70,40 @@ class RandONet(Operator):
         degree: int | None = None,
         locality: float | None = None,
         focus: float | None = None,
-        ensemble: int = 5,
+        ensemble: int | None = None,
     ) -> None:
         super().__init__(**arguments(locals()))
         require(trunk_width >= 1, "`Operator.trunk_width` must be at least 1.")
         require(rank is None or rank >= 1, "`Operator.rank` must be at least 1.")
         self.learning, self.sigmoids = Learning.of(self.settings), trunk_width
+        self.takes_whole_runs = pod and not self.learning.one_step_only
 
     def build(self, layout: Layout, system: System | None = None) -> None:
         super().build(layout, system)
         self.coordinates = Coordinates()
-        count = 1 + self.learning.ensemble
-        self.branches = nn.ModuleList(Branch(self.learning.embedding) for _ in range(count))
-        self.choices: dict[str, float] = {}
-        self._connect()
+        self.choices: dict[str, Any] = {}
+        self._connect(Branch(self.learning.embedding) for _ in range(1 + self.learning.members))
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        count = sum(name.endswith(".readout") for name in state)
+        self._connect(Branch(self.learning.embedding) for _ in range(count))
+        super().restore(state)
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
+        if isinstance(splits, WholeRuns):
+            self._fit_whole_runs(splits, symmetry, seed)
+        else:
+            self._fit_steps(splits, symmetry, seed)
+
+    def _fit_whole_runs(self, splits: WholeRuns, symmetry: Symmetry, seed: int) -> None:
+        fit = fit_noisy(splits, symmetry, self.learning, self.settings["rank"], seed)
+        self.coordinates, self.choices = fit.code, fit.choices
+        self._connect(fit.branches)
+        self.trial = Trial(Readout(fit.code, fit.untested, self.dt), fit.free_run)
+        for module in (self, self.trial.stepper):
+            module.to(splits.train.snapshots.device)
+
+    def _fit_steps(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         code = self.coordinates.fit(
             splits.train, symmetry, self.settings["rank"], pod=self.settings["pod"]
         )
@@ -102,10 +122,9 @@ class RandONet(Operator):
 
         learner = Learner(learning, train, validation, directions, seed)
         learned = learner.learn(self.layout.fields)
-        self.branches = nn.ModuleList(learned.branches)
         self.error_ratio.fill_(learned.error_ratio)
         self.choices = {"rank": code.rank, **learned.choices}
-        self._connect()
+        self._connect(learned.branches)
         if len(symmetry) > 1:
             self._check_symmetry(splits, symmetry, directions, seed)
 
@@ -124,7 +143,7 @@ class RandONet(Operator):
         span = Span(self.coordinates, symmetry, scale)
         return [Reduced(net.branch, self.coordinates, span, self.dt) for net in self.networks]
 
-    def describe(self) -> dict[str, float]:
+    def describe(self) -> dict[str, Any]:
         return self.choices
 
     def _check_symmetry(
@@ -142,7 +161,7 @@ class RandONet(Operator):
         chosen = {name: x for name, x in self.choices.items() if name in vars(Design())}
         chosen["damping"] = self.choices["damping"]
         width = min(int(self.choices["branch_width"]), CHECK_WIDTH)
-        settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)  # type: ignore[arg-type]
+        settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)
         (free,) = (
             Learner(settings, train, check, directions, seed).learn(self.layout.fields).branches
         )
@@ -152,7 +171,8 @@ class RandONet(Operator):
             f"it is over {CONTRADICTS} times more accurate. Remove what the system does not have.",
         )
 
-    def _connect(self) -> None:
+    def _connect(self, branches: Iterable[Branch]) -> None:
+        branches = list(branches)
+        self.branches = nn.ModuleList(branches)
         # A plain list: the parts are registered above, and belong in a checkpoint only once.
-        branches = [branch for branch in self.branches if isinstance(branch, Branch)]
         self.networks = [Readout(self.coordinates, branch, self.dt) for branch in branches]

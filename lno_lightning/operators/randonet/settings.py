@@ -7,6 +7,7 @@ from typing import Any, Self
 from lno_lightning.operators.randonet.branch import EMBEDDINGS
 from lno_lightning.support.errors import require
 
+MEMBERS = 5
 LEAST_DAMPING = 0.1  # adds a tenth to the bias that noise in the inputs causes anyway
 
 
@@ -24,7 +25,7 @@ class Learning:
     degree: int | None = None
     locality: float | None = None
     focus: float | None = None
-    ensemble: int = 5
+    ensemble: int | None = None
     low_knees: bool = True  # whether some members weigh the pairs nearest to rest most
 
     def __post_init__(self) -> None:
@@ -40,9 +41,20 @@ class Learning:
             )
         require((self.locality or 0) <= 1, "`Operator.locality` is a share, at most 1.")
         require(
-            self.ensemble == 0 or self.ensemble >= 3,
+            not self.ensemble or self.ensemble >= 3,
             "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
         )
+
+    @property
+    def members(self) -> int:
+        """Of a one-step fit, where each is a fit of its own."""
+        return MEMBERS if self.ensemble is None else self.ensemble
+
+    @property
+    def one_step_only(self) -> bool:
+        """Whether a setting is given that has no meaning in a fit to whole runs."""
+        given = any(x is not None for x in (self.ridge, self.damping, self.focus))
+        return given or self.solver != "ridge" or (self.degree or 0) < 0
 
     @property
     def first_damping(self) -> float:

@@ -1,0 +1,361 @@
+"""Fitting a readout to whole noisy runs, with the true states and the noise unknown too.
+
+Each round linearises the step about the present estimate of the states, which then drop out. What
+is left is a ridge regression on rows whitened by a banded Cholesky factor; `noise.py` has the
+model. The same factor gives new states, and a step of Fisher scoring for the noise's variances.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Protocol, Self
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.optimize import lsq_linear
+
+from lno_lightning.operators.fitting.chains import Array, Chains, Index
+from lno_lightning.operators.fitting.noise import KICK, SENSOR, Covariance, Sources
+from lno_lightning.operators.fitting.posterior import Posterior, Prior
+
+PROBES = 8  # simulated records that estimate traces; they add an eighth to the noise's variance
+CHUNK = 2_000_000  # whitened entries that are held at a time
+GROWTH = 5.0  # of a variance in a round, up or down. Kicks fade slowly, which anneals the fit.
+LEAST_VARIANCE = 1e-14  # beside coordinates of size 1
+LEAST_SHARE = 1e-9  # of one kind of noise in their sum, which keeps C well enough conditioned
+LEAST_INFORMATION = 0.05  # the share of that on the noise which the readout is taken to leave
+SETTLED = 0.5  # a round that gains less log-likelihood moves nothing by a standard error
+SLACK, HALVINGS = 3.0, 5  # the log-likelihood that the probes' own noise may cost a round
+NUDGE = 1e-6  # of the differences that give a derivative of the features
+
+
+class Basis(Protocol):
+    """Features of a state and a parameter, on which the next sample depends linearly."""
+
+    shape: Array  # the prior variance of each feature's weight, but for its group's factor
+    group: Index  # group 0 has no factor to choose
+
+    def features(self, states: Array, parameter: Array) -> Array: ...
+
+    def slopes(self, states: Array, parameter: Array, readout: Array) -> Array:
+        """The Jacobian by the state, as (rows, entries of a state, outputs)."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All that a round improves. The readout's last rows weigh `Chains.forcing`."""
+
+    basis: Basis
+    readout: Array  # (features, coordinates)
+    factors: Array  # (groups - 1, coordinates), of the prior
+    variances: Array  # (kinds of noise, coordinates); a variance of 0 stays so
+    values: Array  # the true samples
+
+    @classmethod
+    def first(cls, basis: Basis, chains: Chains, sensed: bool = True) -> "Estimate":
+        """A one-step fit, with its error put down to all kinds of noise alike.
+
+        Sensor noise is left out unless the record is `sensed`, and has runs of two steps or more.
+        """
+        steps, (kinds, size) = chains.steps, Sources(chains).shape
+        rows = regressors(basis, chains, chains.values)
+        linear = np.r_[basis.group == 0, np.ones(rows.shape[1] - len(basis.group), bool)]
+        readout = np.zeros((rows.shape[1], size))
+        readout[linear] = np.linalg.lstsq(rows[:, linear], chains.values[steps])[0]
+        error = ((chains.values[steps] - rows @ readout) ** 2).mean(0).clip(LEAST_VARIANCE)
+        variances = np.tile(error, (kinds, 1))
+        variances[SENSOR] = 0
+        factors = np.tile(error, (int(basis.group.max()), 1))
+        estimate = cls(basis, readout, factors, variances, chains.values)
+        for _ in range(2):
+            solution = Round(chains, estimate).solved()
+            error = (solution.residual.reshape(-1, size)[steps] ** 2).mean(0).clip(LEAST_VARIANCE)
+            variances = np.tile(error / (kinds - 1), (kinds, 1))
+            variances[SENSOR] = 0
+            estimate = replace(solution.estimate, variances=variances)
+        if sensed and chains.place.max() > chains.order:
+            variances = variances / 2
+            variances[SENSOR] = error / (
+                2 + 2 * (Round(chains, estimate).slopes ** 2).sum(1).mean(0)
+            )
+        return replace(estimate, variances=variances)
+
+    def halfway_to(self, other: Self) -> Self:
+        return replace(
+            self,
+            readout=(self.readout + other.readout) / 2,
+            variances=(self.variances * other.variances) ** 0.5,
+            values=(self.values + other.values) / 2,
+        )
+
+
+class Round:
+    """The problem, linearised about an estimate."""
+
+    def __init__(
+        self, chains: Chains, estimate: Estimate, sources: Sources | None = None, seed: int = 0
+    ) -> None:
+        self.chains, self.estimate, self.seed = chains, estimate, seed
+        self.sources, self.steps = sources or Sources(chains), chains.steps
+        self.states = chains.states(estimate.values, self.steps)
+        self.parameter = chains.parameter[self.steps]
+        readout = estimate.readout[: len(estimate.basis.group)]
+        self.slopes = estimate.basis.slopes(self.states, self.parameter, readout)
+        self.covariance = Covariance(self.sources, estimate.variances, self.slopes)
+        # What the features should give, if the recorded state is off the estimate by its noise.
+        noise = chains.states(chains.values - estimate.values, self.steps)
+        self.targets = chains.values - self.sources.mean
+        self.targets[self.steps] = chains.values[self.steps] - (noise[:, None] @ self.slopes)[:, 0]
+
+    def residual(self, predicted: Array) -> Array:
+        residual = self.targets.copy()
+        residual[self.steps] -= predicted
+        return residual.ravel()
+
+    def smoothed(self, residual: Array) -> Array:
+        """The expected true samples, given the whole record."""
+        pull = self.covariance.colour(self.covariance.whiten(residual))
+        return self.chains.values - self.covariance.sensor_noise(pull)[..., 0]
+
+    def resmoothed(self) -> Self:
+        """Linearised about the states that suit the present readout and noise."""
+        if not self.estimate.variances[SENSOR].any():
+            return self
+        estimate = replace(self.estimate, values=self.smoothed(self.own_residual))
+        return type(self)(self.chains, estimate, self.sources, self.seed)
+
+    @cached_property
+    def rows(self) -> Array:
+        return regressors(self.estimate.basis, self.chains, self.estimate.values)
+
+    @cached_property
+    def own_residual(self) -> Array:
+        return self.residual(self.rows @ self.estimate.readout)
+
+    def log_posterior(self, prior: Prior) -> float:
+        """Of the estimate, with the true states integrated out, but for a constant."""
+        innovations = self.covariance.whiten(self.own_residual)
+        penalty = (self.estimate.readout.ravel() ** 2 / prior.variances).sum()
+        return -float(innovations @ innovations + self.covariance.log_determinant + penalty) / 2
+
+    def solved(self, basis: Basis | None = None) -> "Solution":
+        """The readout of the estimate's basis, or of another."""
+        return Solution(self, basis or self.estimate.basis)
+
+    @cached_property
+    def white(self) -> Array:
+        """The whitened residuals of simulated records. All rounds share them."""
+        return np.random.default_rng(self.seed).standard_normal((self.chains.values.size, PROBES))
+
+    @cached_property
+    def tilt(self) -> Array:
+        """The gradient of -½ log det C by each step's Jacobian, E[C⁻¹e · noise].
+
+        Without it, kicks that the smoothed states have taken up would pull multipliers towards 1.
+        """
+        pulls = self.covariance.colour(self.white)
+        noise = self.covariance.sensor_noise(pulls)
+        noise = self.chains.states(noise.reshape(len(noise), -1), self.steps)
+        pulls = pulls.reshape(*self.chains.values.shape, PROBES)[self.steps]
+        return noise.reshape(len(pulls), -1, PROBES) @ pulls.transpose(0, 2, 1) / PROBES
+
+
+class Solution:
+    """The posterior of the readout in one round. Weights are the readout's entries, by rows."""
+
+    def __init__(self, linear: Round, basis: Basis) -> None:
+        self.linear, self.basis, self.covariance = linear, basis, linear.covariance
+        before, size = linear.estimate, linear.chains.values.shape[1]
+        own = basis is before.basis
+        self.rows = linear.rows if own else regressors(basis, linear.chains, before.values)
+        gram = sum(block.T @ block for _, block in self._whitened())
+        pulls = self.covariance.colour(self.covariance.whiten(linear.targets.ravel()))
+        self.tilt = self._tilt()
+        extra = self.rows.shape[1] - len(basis.group)
+        group = np.r_[basis.group, np.zeros(extra, int)][:, None]
+        group = np.where(group > 0, (group - 1) * size + np.arange(size) + 1, 0).ravel()
+        shape = np.r_[basis.shape, np.ones(extra)].repeat(size)
+        prior = Prior(shape, group, np.r_[1.0, before.factors.ravel()])
+        self.posterior = Posterior(np.asarray(gram), self._gather(pulls)[:, 0] + self.tilt, prior)
+        self.posterior = self.posterior.tuned()
+        self.readout = self.posterior.mean.reshape(-1, size)
+        self.residual = linear.residual(self.rows @ self.readout)
+        self.innovations = self.covariance.whiten(self.residual)
+
+    @property
+    def evidence(self) -> float:
+        """The log marginal likelihood of the record, but for a constant, as the round began."""
+        return self.linear.log_posterior(self.posterior.prior) + self.posterior.log_volume
+
+    @property
+    def promised_evidence(self) -> float:
+        """The same after the round, as far as its linearisation holds."""
+        misfit = self.innovations @ self.innovations + self.covariance.log_determinant
+        turn = self.tilt @ self.posterior.mean - np.vdot(self.linear.tilt, self.linear.slopes)
+        misfit += (self.posterior.mean**2 / self.posterior.prior.variances).sum()
+        return float(turn - misfit / 2 + self.posterior.log_volume)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """With the noise as it was."""
+        before = self.linear.estimate
+        factors = self.posterior.prior.factors[1:].reshape(before.factors.shape)
+        values = self.linear.smoothed(self.residual)
+        return Estimate(self.basis, self.readout, factors, before.variances, values)
+
+    @cached_property
+    def change(self) -> Array:
+        """The gradient that this round's change of the weights stands for."""
+        step = (self.readout - self.linear.estimate.readout).ravel()
+        return self.posterior.factor.T @ (self.posterior.factor @ step)
+
+    def improved(self) -> tuple[Estimate, float]:
+        """With better variances, and the log-likelihood that the round has gained."""
+        gradient, information, _ = self._noise
+        old = self.estimate.variances
+        free = old.ravel() > 0
+        now, root = old.ravel()[free], np.linalg.cholesky(information).T
+        target = np.linalg.solve(root.T, gradient)
+        step = lsq_linear(root * now, target, (1 / GROWTH - 1, GROWTH - 1), "bvls").x * now
+        new = old.copy()
+        new[old > 0] += step
+        least = np.maximum(LEAST_SHARE * new.sum(0), LEAST_VARIANCE)
+        new = np.where(old > 0, new.clip(least), 0.0)
+        step = (new - old).ravel()[free]
+        gain = gradient @ step - step @ information @ step / 2
+        gain += self.change @ self.posterior.solve(self.change) / 2
+        return replace(self.estimate, variances=new), float(gain)
+
+    @property
+    def noise_errors(self) -> Array:
+        """The standard error of each variance."""
+        errors = np.zeros_like(self.estimate.variances)
+        errors[self.estimate.variances > 0] = np.linalg.inv(self._noise[1]).diagonal() ** 0.5
+        return errors
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Readouts from the posterior, (count, features, coordinates).
+
+        They allow for the doubt about the noise, for errors that are alike within a stretch of
+        time, and for a last round that had not settled.
+        """
+        _, information, coupling = self._noise
+        shifts = coupling @ np.linalg.inv(np.linalg.cholesky(information).T)
+        blocks = np.unique(self.linear.chains.block, return_inverse=True)[1]
+        blocks = blocks.repeat(self.readout.shape[1])
+        scores = np.zeros((blocks.max() + 1, self.readout.size))
+        for part, rows in self._whitened():
+            names, local = np.unique(blocks[part], return_inverse=True)
+            members = (local == np.arange(len(names))[:, None]) * self.innovations[part]
+            scores[names] += members @ rows
+        scores += np.outer(np.bincount(blocks) / len(blocks), self.tilt)
+        normal = rng.standard_normal((self.readout.size + shifts.shape[1], count))
+        deviations = self.posterior.deviations(np.c_[scores.T, self.change], shifts, normal)
+        return self.readout + deviations.T.reshape(count, *self.readout.shape)
+
+    @cached_property
+    def _noise(self) -> tuple[Array, Array, Array]:
+        """For the variances that are free: the gradient of the evidence, Fisher's information with
+        the readout unknown, and the information that they share with the readout."""
+        covariance, posterior, white = self.covariance, self.posterior, self.linear.white
+        variances = self.estimate.variances
+        free = variances.ravel() > 0
+        # The same fit to simulated records tells what a residual of pure noise looks like.
+        strays = np.random.default_rng(self.linear.seed).standard_normal(
+            (self.readout.size, PROBES)
+        )
+        strays /= posterior.prior.variances[:, None] ** 0.5
+        fitted = posterior.solve(self._gather(covariance.colour(white)) + strays)
+        pulls = covariance.colour(white - covariance.whiten(self._scatter(fitted)))
+        squares, columns = covariance.sensitivities(covariance.colour(self.innovations))
+        gradient = (squares - covariance.traces(pulls))[free] / 2
+        seen = covariance.whiten(columns[:, free])
+        simulated = covariance.whiten(covariance.sensitivities(pulls[:, 0])[1][:, free])
+        # No variance is in doubt by more than the sum of all kinds.
+        bound = np.broadcast_to(variances.sum(0), variances.shape).ravel()[free] ** -2.0
+        alone = (seen.T @ seen + simulated.T @ simulated) / 4 + np.diag(bound)
+        coupling = self._gather(covariance.colour(seen))
+        taken, axes = eigh(coupling.T @ posterior.solve(coupling), alone)
+        axes = alone @ axes
+        return gradient, axes * (1 - taken).clip(LEAST_INFORMATION) @ axes.T, coupling
+
+    def _tilt(self) -> Array:
+        """`Round.tilt` as a gradient by the weights."""
+        linear, total = self.linear, np.zeros((self.rows.shape[1], self.linear.slopes.shape[2]))
+        plain = self.rows[:, : len(self.basis.group)].sum(0)
+        for output, direction in enumerate(linear.tilt.transpose(2, 0, 1)):
+            if largest := np.abs(direction).max():
+                moved = linear.states + NUDGE / largest * direction
+                change = self.basis.features(moved, linear.parameter).sum(0) - plain
+                total[: len(plain), output] = change * largest / NUDGE
+        return total.ravel()
+
+    def _gather(self, pulls: Array) -> Array:
+        """Φᵀ times each column, as (weights, columns)."""
+        pulls = pulls.reshape(len(self.linear.chains), -1)[self.linear.steps]
+        return (self.rows.T @ pulls).reshape(self.rows.shape[1] * self.linear.slopes.shape[2], -1)
+
+    def _scatter(self, weights: Array) -> Array:
+        """Φ times each column, as (entries, columns)."""
+        values = self.rows @ weights.reshape(self.rows.shape[1], -1)
+        spread = np.zeros((len(self.linear.chains), values.shape[1]))
+        spread[self.linear.steps] = values
+        return spread.reshape(-1, weights.shape[1])
+
+    def _whitened(self) -> Iterator[tuple[slice, Array]]:
+        """L⁻¹Φ, a few chains at a time, each after the entries that it belongs to."""
+        chains, steps, width = self.linear.chains, self.linear.steps, self.rows.shape[1]
+        size, firsts = chains.values.shape[1], np.flatnonzero(chains.place == 0)
+        edges = firsts[np.unique(firsts * size**2 * width // CHUNK, return_index=True)[1]]
+        for start, stop in pairwise([*edges, len(chains)]):
+            inside = slice(*np.searchsorted(steps, [start, stop]))
+            own = np.zeros((width, stop - start))
+            own[:, steps[inside] - start] = self.rows[inside].T
+            block = np.zeros((width, size, stop - start, size))
+            for output in range(size):
+                block[:, output, :, output] = own
+            part = slice(start * size, stop * size)
+            yield part, self.covariance.whiten(block.reshape(width * size, -1).T, part)
+
+
+def settle(chains: Chains, estimate: Estimate, rounds: int, seed: int = 0) -> Solution:
+    """The last of so many rounds, or the first that changes nothing that matters.
+
+    A round's change is halved until it does not lower the posterior.
+    """
+    sources = Sources(chains)
+    solution = Round(chains, estimate, sources, seed).resmoothed().solved()
+    for _ in range(rounds - 1):
+        (estimate, gain), prior = solution.improved(), solution.posterior.prior
+        if gain < SETTLED:
+            break
+        least = solution.linear.log_posterior(prior) - SLACK
+        for _ in range(HALVINGS):
+            linear = Round(chains, estimate, sources, seed).resmoothed()
+            if linear.log_posterior(prior) > least:
+                break
+            estimate = estimate.halfway_to(solution.linear.estimate)
+        else:
+            break
+        solution = linear.solved()
+    return solution
+
+
+def regressors(basis: Basis, chains: Chains, values: Array, steps: Index | None = None) -> Array:
+    steps = chains.steps if steps is None else steps
+    rows = basis.features(chains.states(values, steps), chains.parameter[steps])
+    return np.c_[rows, chains.forcing(steps)] if chains.inputs.size else rows
+
+
+def on_other_runs(chains: Chains, estimate: Estimate) -> Estimate:
+    """With the states of other chains. Added kicks fade, or the first linearisation could stray."""
+    variances, sources = estimate.variances, Sources(chains)
+    values, added = chains.values, variances[SENSOR]
+    while added.any():
+        added = np.where(added > variances[KICK:].sum(0), added / GROWTH**2, 0.0)
+        raised = variances.copy()
+        raised[KICK] += added
+        trial = replace(estimate, variances=raised, values=values)
+        values = Round(chains, trial, sources).resmoothed().estimate.values
+    return replace(estimate, values=values)

@@ -1,0 +1,167 @@
+"""A RandONet's fit to a noisy record: its features, and the search for their design."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lno_lightning.data.trajectories import Layout, Pairs
+from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.chains import PILOT_ENTRIES, Array, Chains, differences
+from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.whole_runs import (
+    Estimate,
+    Solution,
+    on_other_runs,
+    settle,
+)
+from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.randonet.directions import Probes
+from lno_lightning.operators.randonet.settings import Learning
+from lno_lightning.operators.randonet.tuning import OF_THE_PARAMETER, search
+
+# Budgets. A round costs the entries (rows × coordinates) times the square of the weights.
+WIDTH = 240  # cosines that are drawn
+MOST_KEPT, MOST_WEIGHTS = 100, 480  # of their principal components: for an output, and for all
+MOST_COORDINATES, MOST_WORK = 8, 4e10
+POD_VALUES = 4_000_000  # of the snapshots that give the modes
+PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 20, 6
+FAINTEST = 1e-7  # a principal component's size beside the first's; below it rounding shows
+FIRST_DESIGN = Design(bandwidth=1.0, locality=0.7)
+
+
+class Cosines:
+    """A branch's features, with its cosines cut down to their principal components on the data.
+
+    The prior has three groups: the affine part, its change with the parameter, and the cosines.
+    """
+
+    def __init__(self, branch: Branch, states: Array, parameter: Array, most: int) -> None:
+        self.branch = branch
+        raw = branch.features(*_tensors(states, parameter)).numpy()
+        affine, linear = 1 + states.shape[1], (1 + states.shape[1]) * len(branch.degrees)
+        line, waves = raw[:, :affine] / branch.gain, raw[:, linear:]
+        ridge = FAINTEST * len(line) * np.eye(affine)
+        along = np.linalg.solve(line.T @ line + ridge, line.T @ waves)
+        curved = waves - line @ along
+        squares, axes = np.linalg.eigh(curved.T @ curved / len(curved))
+        kept = min(most, int((squares > FAINTEST**2 * squares[-1]).sum()))
+        squares, axes = squares[::-1][:kept], axes[:, ::-1][:, :kept]
+        self.mixing = np.eye(raw.shape[1], linear + kept) / branch.gain
+        self.mixing[linear:, linear:] = axes / squares**0.5
+        self.mixing[:affine, linear:] = -along @ self.mixing[linear:, linear:] / branch.gain
+        self.shape = np.r_[np.ones(linear), squares / squares[0]]
+        self.group = np.repeat([0, 2, 1], [affine, linear - affine, kept])
+
+    def features(self, states: Array, parameter: Array) -> Array:
+        blocks = zip(*(x.split(2048) for x in _tensors(states, parameter)), strict=True)
+        return np.concatenate([self.branch.features(*b).numpy() @ self.mixing for b in blocks])
+
+    def slopes(self, states: Array, parameter: Array, readout: Array) -> Array:
+        self.branch.readout = torch.from_numpy(self.mixing @ readout)
+        blocks = zip(*(x.split(512) for x in _tensors(states, parameter)), strict=True)
+        return torch.cat([self.branch.jacobian(*b)[:, : states.shape[1]] for b in blocks]).numpy()
+
+    def stepping(self, readout: Array) -> Branch:
+        """The branch that gives the whole next state: the new sample, and its differences."""
+        size, entries = readout.shape[1], int((self.group == 0).sum()) - 1
+        change = differences(entries // size)
+        new = np.kron(change[:, 0], self.mixing @ readout[: len(self.group)])
+        new[1 : 1 + entries] += (
+            np.kron((change[:, 1:] @ change[:-1]).T, np.eye(size)) / self.branch.gain
+        )
+        branch = Branch(self.branch.embedding)
+        for name, buffer in self.branch.named_buffers():
+            setattr(branch, name, buffer)
+        branch.readout = torch.from_numpy(new)
+        return branch
+
+
+@dataclass(frozen=True)
+class Fitted:
+    solution: Solution
+    design: Design
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.solution.linear.estimate
+
+
+class RecordFitter:
+    """`code` and `layout` are those of the whole state, with its differences, on the CPU."""
+
+    def __init__(
+        self, chains: Chains, code: Coordinates, layout: Layout, settings: Learning, seed: int
+    ) -> None:
+        self.chains, self.settings, self.seed = chains, settings, seed
+        self.size, self.width = chains.values.shape[1], settings.branch_width or WIDTH
+        self.varying = torch.from_numpy(np.abs(chains.parameter).max(0) > 0)
+        self.pilot = self._thinned(PILOT_ENTRIES)
+        typical = torch.from_numpy(self.pilot.states(self.pilot.values, self.pilot.steps))
+        self.probes = Probes(code, layout, typical, self.width, Draws(typical, seed, 5))
+        given = {k: x for k, x in vars(settings).items() if k in vars(Design()) and x is not None}
+        self.start = replace(FIRST_DESIGN, field_weights=(1.0,) * layout.fields, **given)
+        self.fixed = {*given, "field_weights", "focus", "shrinkage"}
+        self.fixed |= set() if self.varying.any() else OF_THE_PARAMETER
+
+    def piloted(self, sensed: bool = True) -> Fitted:
+        """A fit to a part of the record, with the design of the greatest evidence."""
+        first = Estimate.first(self._basis(self.start, self.pilot.values), self.pilot, sensed)
+        fitted = Fitted(settle(self.pilot, first, PILOT_ROUNDS, self.seed), self.start)
+        return self._redesigned(fitted)
+
+    def finished(self, fitted: Fitted) -> Fitted:
+        """A pilot's design is chosen again, on its better states, and then fitted to all runs."""
+        fitted = self._redesigned(fitted)
+        weights = fitted.estimate.readout.size
+        chains = self._thinned(max(int(MOST_WORK / weights**2), PILOT_ENTRIES))
+        if len(chains) == len(self.pilot):
+            return fitted
+        estimate = on_other_runs(chains, fitted.estimate)
+        return replace(fitted, solution=settle(chains, estimate, LAST_ROUNDS, self.seed))
+
+    def _redesigned(self, fitted: Fitted) -> Fitted:
+        linear = fitted.solution.linear
+
+        @cache
+        def solved(design: Design) -> Solution:
+            return linear.solved(self._basis(design, linear.estimate.values))
+
+        def error(design: Design) -> float:
+            return math.exp(-solved(design).promised_evidence / self.pilot.values.size)
+
+        # A move must gain one unit of log evidence.
+        design, _ = search(error, fitted.design, self.fixed, 1 / self.pilot.values.size, sweeps=1)
+        start = fitted.estimate if design == fitted.design else solved(design).estimate
+        other = Fitted(settle(self.pilot, start, ROUNDS, self.seed), design)
+        return max(other, fitted, key=lambda fit: fit.solution.evidence)
+
+    def _basis(self, design: Design, values: Array) -> Cosines:
+        directions, steps = self.probes.directions(design), self.pilot.steps
+        branch = Branch(self.settings.embedding)
+        branch.draw(directions, self.varying, design, Draws(directions, self.seed, 6))
+        most = min(MOST_KEPT, MOST_WEIGHTS // self.size)
+        return Cosines(branch, self.pilot.states(values, steps), self.pilot.parameter[steps], most)
+
+    def _thinned(self, entries: int) -> Chains:
+        return self.chains.part(self.chains.sampled(self.seed, entries))[0]
+
+
+def coordinates_of(pairs: Pairs, symmetry: Symmetry, rank: int | None = None) -> Coordinates:
+    """Of the recorded fields, without their differences."""
+    layout = pairs.layout
+    fields = layout.fields // (1 + layout.delays)
+    layout = replace(layout, fields=fields, delays=0)
+    recorded = replace(pairs, layout=layout, snapshots=pairs.snapshots[:, :fields])
+    most = POD_VALUES // (len(symmetry) * recorded.snapshots[0].numel())
+    return Coordinates().fit(
+        recorded, symmetry, rank, shrink=False, pairs_used=min(most, PILOT_ENTRIES)
+    )
+
+
+def _tensors(*arrays: Array) -> list[Tensor]:
+    return [torch.from_numpy(array) for array in arrays]

@@ -105,6 +105,24 @@ def across_processes(reduced: Tensor) -> Tensor:
     return triangle(parts)
 
 
+def penalised(
+    parts: Sequence[Tensor], unknowns: int, ridge: float, penalty: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The triangular system RX = C of `solve`. RᵀR is the precision of X's posterior."""
+    reduced, columns = parts[0], parts[0].shape[1]
+    if len(parts) > 1 or len(reduced) > columns or reduced.tril(-1).any():
+        reduced = triangle(parts)
+    root = by_columns(reduced, unknowns, columns)
+    if penalty is None:
+        root.diagonal().fill_(ridge**0.5)
+    else:
+        shifted = penalty.clone()  # by at least its rounding error, or it may not be definite
+        shifted.diagonal().add_(ridge + 1e-14 * penalty.trace() + 1e-300)
+        root[:, :unknowns] = _cholesky(shifted)
+    features, targets = merged(reduced, root)[:unknowns].split([unknowns, columns - unknowns], 1)
+    return features, targets
+
+
 def solve(
     parts: Sequence[Tensor],
     unknowns: int,
@@ -116,17 +134,7 @@ def solve(
 
     P is the `penalty`. `tsvd` drops singular values below √ridge, in place of the ridge.
     """
-    reduced, columns = parts[0], parts[0].shape[1]
-    if len(parts) > 1 or len(reduced) > columns or reduced.tril(-1).any():
-        reduced = triangle(parts)
-    root, diagonal = by_columns(reduced, unknowns, columns), ridge * (solver != "tsvd")
-    if penalty is None:
-        root.diagonal().fill_(diagonal**0.5)
-    else:
-        shifted = penalty.clone()  # by at least its rounding error, or it may not be definite
-        shifted.diagonal().add_(diagonal + 1e-14 * penalty.trace() + 1e-300)
-        root[:, :unknowns] = _cholesky(shifted)
-    features, targets = merged(reduced, root)[:unknowns].split([unknowns, columns - unknowns], 1)
+    features, targets = penalised(parts, unknowns, ridge * (solver != "tsvd"), penalty)
     if solver == "tsvd":
         left, values, right = torch.linalg.svd(features, full_matrices=False)
         inverse = torch.where(values**2 > ridge, 1 / values, 0.0)

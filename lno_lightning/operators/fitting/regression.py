@@ -35,12 +35,15 @@ class Regression:
         shared: bool = False,
         sketch: int | None = None,
         slope_rows: int = SLOPE_ROWS,
+        probes: Samples | None = None,
     ) -> None:
         """With `shared`, each process of a distributed run reduces its own rows.
 
         Beyond `sketch` for each unknown, rows are added together with random signs. Unlike a
         subset, that keeps the rare pairs. It adds a share of the residual to the error, so it does
         not suit noisy data, whose error should fall far below its residual.
+
+        The Jacobian is taken at the `probes`, all alike, or else at the samples with their weights.
         """
         total, self.outputs = samples.targets.shape
         self.unknowns = features(samples.inputs[:1], samples.parameter[:1]).shape[1]
@@ -70,6 +73,9 @@ class Regression:
         blocks = places.chunk(max(1, -(-len(places) // least_squares.BLOCK)))
         reduced = reduce(least_squares.merged, map(block, blocks))
         self.reduced = least_squares.across_processes(reduced) if shared else reduced
+
+        if probes is not None:
+            samples, weights, total = probes, torch.ones_like(probes.speed)[:, None], len(probes)
 
         def slopes(rows: Tensor) -> Tensor:
             z, t = samples.inputs[rows], samples.parameter[rows]

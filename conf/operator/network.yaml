@@ -10,6 +10,7 @@ operator:
   degree: 3
   focus: 1.0
   closing_fit: true
-  ensemble: 5
+  random_features: null  # false uses the network's own features alone; null, only on noisy records
+  ensemble: null
 trainer:
   max_epochs: null  # 150, or fewer where the closing fit makes more pointless

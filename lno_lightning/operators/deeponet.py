@@ -11,7 +11,8 @@ from lno_lightning.data.splits import Splits
 from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.operators.base import arguments
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.gradient import ENSEMBLE, GradientOperator
+from lno_lightning.operators.gradient import GradientOperator, like_weights
+from lno_lightning.operators.last_layer.features import outer
 from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.support.errors import require
@@ -69,13 +70,13 @@ class BranchAndTrunk(nn.Module):
 
     def embed(self, z: Tensor, t: Tensor) -> Tensor:
         """A layer on (z, t, tz) has weights that move along a line as t varies: the homotopy."""
-        return torch.cat([z, t, _outer(t, z)] if self.homotopy else [z, t], -1)
+        return torch.cat([z, t, outer(t, z)] if self.homotopy else [z, t], -1)
 
     def linearize_hidden(self, z: Tensor, t: Tensor) -> Tangent:
         inner = self.branch.linearize_hidden(self.embed(z, t))
 
         def tangent(dz: Tensor, dt: Tensor) -> Tensor:
-            mixed = [_outer(dt, z) + _outer(t, dz)] if self.homotopy else []
+            mixed = [outer(dt, z) + outer(t, dz)] if self.homotopy else []
             return inner(torch.cat([dz, dt, *mixed], -1))
 
         return tangent
@@ -93,10 +94,6 @@ class BranchAndTrunk(nn.Module):
         return values.reshape(*coefficients.shape[:-1], *self.shape)
 
 
-def _outer(t: Tensor, z: Tensor) -> Tensor:
-    return (t.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)
-
-
 class DeepONet(GradientOperator):
     """docs/configuration.md explains each setting."""
 
@@ -112,7 +109,8 @@ class DeepONet(GradientOperator):
         degree: int = 4,
         focus: float = 1.0,
         closing_fit: bool = True,
-        ensemble: int = ENSEMBLE,
+        ensemble: int | None = None,
+        random_features: bool | None = None,
     ) -> None:
         super().__init__(**arguments(locals()))
         for name in ("branch_width", "trunk_width", "depth", "basis"):
@@ -143,6 +141,18 @@ class DeepONet(GradientOperator):
 
     def network_input(self, state: Tensor) -> Tensor:
         return self.coordinates.encode(state)
+
+    def hidden(self, network: nn.Module, z: Tensor, t: Tensor) -> Tensor:
+        """The branch's hidden layers. The POD modes then take the place of the trunk."""
+        assert isinstance(network, BranchAndTrunk)
+        inputs = network.embed(z, t).to(like_weights(network, z))
+        return network.branch.hidden(inputs).to(z.device).to(z.dtype)
+
+    def hidden_part(self, network: nn.Module) -> nn.Module:
+        return network.get_submodule("branch.layers")
+
+    def linearize_hidden(self, z: Tensor, t: Tensor) -> Tangent:
+        return self._parts.linearize_hidden(z, t)
 
     def features(self, state: Tensor, parameter: Tensor) -> Tensor:
         """The branch's hidden layers, so that the closing fit replaces its last one."""

@@ -1,6 +1,6 @@
 """Operators with a network that an optimiser trains, on top of a linear part in closed form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,20 +12,27 @@ from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, jvp_tangent
 from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
 from lno_lightning.operators.base import Fitted, Operator
-from lno_lightning.operators.closing import Added, Closed, Closing, errors
+from lno_lightning.operators.closing import CHECKED, Added, Closed, Closing, errors
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.regression import Regression
-from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.fitting.samples import Samples, copies_for
+from lno_lightning.operators.last_layer.features import Features, Head, OnSpan
+from lno_lightning.operators.last_layer.posterior import LastLayer, fit_pairs
+from lno_lightning.operators.last_layer.tap import Tap
+from lno_lightning.operators.randonet import RandONet
 from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.randonet.noisy import DRAWS
+from lno_lightning.operators.randonet.reduced import Span
 from lno_lightning.support.classes import class_named, name_of
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.systems.base import System
 
-ENSEMBLE = 5
+REFITS = 5  # members, where random features give them
 # Training seldom gets below a hundredth of what the linear part leaves. Where random features
 # leave less than this share of it, more epochs would not change the closing fit.
 BEYOND_TRAINING = 3e-3
+SYMMETRY_WIDTH = 200  # of the RandONet that checks a symmetry where none is fitted otherwise
 
 
 class Sizes(Fitted):
@@ -40,24 +47,27 @@ class GradientOperator(Operator):
 
     Over a short step the linear part is nearly everything, so the network need only get the
     remainder right to a few digits. Subclasses need the settings `degree` and `focus`, and may
-    have `closing_fit` and `ensemble`. This copy of the network is float64; training works on
-    another.
+    have `closing_fit`, `random_features` and `ensemble`. This copy of the network is float64;
+    training works on another.
     """
 
     network: nn.Module
-    closing: Closing | None  # None with no closing fit and no ensemble, as in checkpoint format 1
-    brief_training = False  # whether that is enough; `fit` finds out
-    network_gain: float | None = None  # the error of random features alone, over the final one
+    # At most one of the two is there: `closing` with random features, and `last_layer` without.
+    # An operator with no closing fit and no ensemble has neither, as in checkpoint format 1.
+    closing: Closing | None
+    last_layer: LastLayer | None
+    brief_training = False  # whether a short training is enough; `fit` finds out
+    network_gain = 1.0  # the error of random features alone, over the final one
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         require(settings["degree"] >= -1, "`Operator.degree` must be at least -1.")
         require(settings["focus"] >= 0, "`Operator.focus` must not be negative.")
-        self.ensemble = settings.get("ensemble", ENSEMBLE)
         require(
-            self.ensemble == 0 or self.ensemble >= 3,
+            (ensemble := settings.get("ensemble")) in (None, 0) or ensemble >= 3,
             "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
         )
+        self.closing_fit = settings.get("closing_fit", False)
 
     def create_network(self) -> nn.Module:
         """Maps batches of `network_input` and of the scaled parameter to a state's shape."""
@@ -65,6 +75,38 @@ class GradientOperator(Operator):
 
     def network_input(self, state: Tensor) -> Tensor:
         return (state - self.coordinates.mean) / self.sizes.state
+
+    @property
+    def ensemble(self) -> int:
+        given = self.settings.get("ensemble")
+        return (REFITS if self.last_layer is None else DRAWS) if given is None else int(given)
+
+    @property
+    def projects(self) -> bool:
+        """Whether training solves for the last layer in every batch (variable projection)."""
+        return self.closing_fit and self.last_layer is not None
+
+    def hidden(self, network: nn.Module, z: Tensor, t: Tensor) -> Tensor:
+        """The hidden units of a copy of the network, in float64, at POD coordinates `z`."""
+        code, like = self.coordinates, like_weights(network, z)
+        states = self.network_input(code.decode(z.reshape(-1, code.rank)))
+        parts = self.tap(network, states.to(like), t.reshape(len(states), -1).to(like))
+        output, inner = (part.to(z.device).to(z.dtype) for part in parts)
+        units = torch.cat([code.project(output * self.sizes.state), inner], 1)
+        return units.reshape(*z.shape[:-1], -1)
+
+    def hidden_part(self, network: nn.Module) -> nn.Module:
+        """The part of a copy of the network on which `hidden` depends."""
+        return network
+
+    def linearize_hidden(self, z: Tensor, t: Tensor) -> Tangent:
+        return jvp_tangent(_Function(partial(self.hidden, self.network), self.dt), z, t)
+
+    @property
+    def own_features(self) -> Features:
+        """What the last layer reads where there are no random features."""
+        hidden = partial(self.hidden, self.network)
+        return Features(self.settings["degree"], hidden, self.linearize_hidden)
 
     def features(self, state: Tensor, parameter: Tensor) -> Tensor:
         """What the closing fit reads, (*batch, features): the network's output, and apart from
@@ -98,24 +140,40 @@ class GradientOperator(Operator):
         return tangent
 
     def linearize_trained(self, state: Tensor, parameter: Tensor) -> Tangent:
-        return jvp_tangent(Alone(self), state, parameter)
+        return jvp_tangent(_Function(self.trained_step, self.dt), state, parameter)
 
     def finish(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         """Called when the trained weights are in place. A closing fit is kept only if it helps."""
-        if self.closing is None or not self.settings.get("closing_fit"):
+        if self.last_layer is not None:
+            self._fit_last_layer(self.last_layer, splits, symmetry, seed)
+        if self.closing is None or not self.closing_fit:
             return
         unit, pairs = self.sizes.state, splits.validation
-        alone, random = errors([Alone(self), self.closing.random], pairs, unit)
+        trained = _Function(self.trained_step, self.dt)
+        alone, random = errors([trained, self.closing.random], pairs, unit)
         self.closing.solve(self, splits, symmetry, seed, clean=self.brief_training)
         (closed,) = errors([self], pairs, unit)
         if alone < closed:
             self.closing.mix = self.closing.mix[:0]
         self.network_gain = random / max(min(alone, closed), 1e-300)
 
+    def _fit_last_layer(
+        self, layer: LastLayer, splits: Splits, symmetry: Symmetry, seed: int
+    ) -> None:
+        code = self.coordinates
+        draws = Draws(code.mean, seed, 2)
+        rows = Samples.of(splits.train, code, symmetry, copies_for(splits.train, symmetry), draws)
+        held_out = Samples.of(splits.validation.thinned(CHECKED), code, symmetry, 1, draws)
+        focus = self.settings["focus"]
+        readouts = fit_pairs(self.own_features, rows, held_out, focus, self.ensemble, draws)
+        layer.members = readouts[1:]
+        if self.closing_fit:
+            layer.readout = readouts[0]
+
     def build(self, layout: Layout, system: System | None = None) -> None:
         super().build(layout, system)
         self.coordinates, self.linear, self.sizes = Coordinates(), Branch("concatenation"), Sizes()
-        self.closing = None
+        self.closing = self.last_layer = None
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         code = self.coordinates.fit(splits.train, symmetry, pod=self.settings.get("pod", True))
@@ -134,22 +192,30 @@ class GradientOperator(Operator):
             torch.manual_seed(seed)
             self.network = cast(self.create_network(), torch.float64).to(code.mean.device).eval()
         self.initialize(splits, seed)
-        self._begin_closing(splits, symmetry, seed)
+        needed = self.closing_fit or self.ensemble
+        if needed and self.settings.get("random_features") is not False:
+            self._begin_closing(splits, symmetry, seed)
+            return
+        if needed:
+            self.last_layer, self.tap = LastLayer(), Tap()
+            self.tap.attach(self.network, *self.batch(typical[:3], Action())[:2], draws)
+        if len(symmetry) > 1:  # this fit only refuses a symmetry that the data contradicts
+            check = RandONet(branch_width=SYMMETRY_WIDTH, ensemble=0)
+            check.build(self.layout)
+            check.to(code.mean.device).fit(splits, symmetry, seed)
 
     def initialize(self, splits: Splits, seed: int) -> None:
         """Called on the new network, before the slow parts of the fit."""
 
     def _begin_closing(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        closes = self.settings.get("closing_fit", False)
-        if not (closes or self.ensemble or len(symmetry) > 1):
-            return
-        closing = Closing(self.layout, self.ensemble).to(self.coordinates.mean.device)
+        closing = self.closing = Closing(self.layout, self.ensemble).to(
+            self.coordinates.mean.device
+        )
         closing.begin(splits, symmetry, seed)
-        self.closing = closing if closes or self.ensemble else None
         # The members say nothing of how much better than them the network is, so none is claimed.
         self.error_ratio.copy_(closing.random.error_ratio.clamp_min(1.0))
         (left,) = errors([closing.random], splits.validation, self.sizes.remainder)
-        self.brief_training = closes and left < BEYOND_TRAINING
+        self.brief_training = self.closing_fit and left < BEYOND_TRAINING
 
     def fit_linear(self, samples: Samples, weights: Tensor, draws: Draws) -> None:
         if self.settings["degree"] < 0:
@@ -164,6 +230,8 @@ class GradientOperator(Operator):
         self.network = cast(self.create_network(), torch.float64).eval()
         if "closing.mix" in state:
             self.closing = Closing(self.layout, self.ensemble)
+        if "last_layer.readout" in state:
+            self.last_layer, self.tap = LastLayer(), Tap()
         super().restore(state)
 
     def batch(self, pairs: Pairs, action: Action) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -175,8 +243,10 @@ class GradientOperator(Operator):
         return self.network_input(before), code.encode_parameter(pairs.parameter), target, weights
 
     @property
-    def closed(self) -> Closed | None:
+    def closed(self) -> TimeStepper | None:
         """The step after the closing fit, if there is one."""
+        if self.last_layer is not None and len(self.last_layer.readout):
+            return self._head(self.last_layer.readout)
         if self.closing is None or not len(self.closing.mix):
             return None
         return Closed(self.closing.random, Added(self, self.closing))
@@ -191,12 +261,18 @@ class GradientOperator(Operator):
         return (closed.linearize if closed else self.linearize_trained)(state, parameter)
 
     def members(self) -> Sequence[TimeStepper]:
+        if self.last_layer is not None:
+            return [self._head(readout) for readout in self.last_layer.members]
         return () if self.closing is None else self.closing.random.members()
 
     def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:
         closed = self.closed
-        if closed is None or self.closing is None or not self._plain:
+        if closed is None or not self._plain or self.coordinates.rank < 3:  # three rates are due
             return ()
+        if self.closing is None:
+            span = Span(self.coordinates, symmetry, scale)
+            return [OnSpan(symmetry.impose(head), span) for head in (closed, *self.members())]
+        assert isinstance(closed, Closed)
         steppers = self.closing.random.reduced(symmetry, scale)
         return steppers and [Closed(steppers[0], symmetry.impose(closed.added)), *steppers[1:]]
 
@@ -216,17 +292,20 @@ class GradientOperator(Operator):
         """False for a subclass with a step of its own, which only `jvp` can differentiate."""
         return type(self).forward is GradientOperator.forward
 
+    def _head(self, readout: Tensor) -> Head:
+        return Head(self.coordinates, self.own_features, readout, self.dt)
+
     def _linear_step(self, state: Tensor, parameter: Tensor) -> Tensor:
         code = self.coordinates
         return code.decode(self.linear(code.encode(state), code.encode_parameter(parameter)))
 
 
-class Alone(TimeStepper):
-    """An operator's step without its closing fit."""
+class _Function(TimeStepper):
+    """A function of state and parameter, in the form that `jvp_tangent` and `errors` take."""
 
-    def __init__(self, operator: GradientOperator) -> None:
+    def __init__(self, step: Callable[[Tensor, Tensor], Tensor], dt: float) -> None:
         super().__init__()
-        self.step, self.dt = operator.trained_step, operator.dt
+        self.step, self.dt = step, dt
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         return self.step(state, parameter)
@@ -245,7 +324,8 @@ class Network(GradientOperator):
         degree: int = 3,
         focus: float = 1.0,
         closing_fit: bool = True,
-        ensemble: int = ENSEMBLE,
+        ensemble: int | None = None,
+        random_features: bool | None = None,
     ) -> None:
         require(
             isinstance(module, Mapping),
@@ -263,6 +343,7 @@ class Network(GradientOperator):
             focus=focus,
             closing_fit=closing_fit,
             ensemble=ensemble,
+            random_features=random_features,
         )
         self.factory = partial(class_named(name, nn.Module) if by_name else target, **options)
 
@@ -286,6 +367,11 @@ class Network(GradientOperator):
             f"`Operator.module` must return a tensor like its input, {tuple(target.shape)}, "
             f"not {tuple(shape)}.",
         )
+
+
+def like_weights(network: nn.Module, default: Tensor) -> Tensor:
+    """A tensor with the real dtype and the device of the network's weights."""
+    return next(network.parameters(), default).real
 
 
 def cast(module: nn.Module, dtype: torch.dtype) -> nn.Module:

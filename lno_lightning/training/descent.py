@@ -15,22 +15,21 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from lno_lightning.data.splits import Splits
-from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model.model import Model
-from lno_lightning.numerics.steppers.symmetry import Action
 from lno_lightning.operators.gradient import GradientOperator, cast
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.wording import spelled
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
+from lno_lightning.training.objectives import Objective, Projection
 from lno_lightning.training.quiet import quiet_lightning
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2  # of the state that training resumes from; 2 added the number of epochs
-EPOCHS, BRIEF_STEPS = 150, 1500  # where the user names no length
+FORMAT = 3  # of the state that training resumes from; 2 added the epochs, and 3 the objective
+EPOCHS = 150  # at most, where the user names no length
 VALIDATE_EVERY = 5  # epochs
 USEFUL = 1.5  # a network that cuts the error of random features by less does not repay its training
-_CLOSING_NOTE = "The closing fit"
+_NOTE = "The trained network"  # how the note on the features begins
 _DTYPES = {"64-true": torch.float64, "bf16-true": torch.bfloat16, "16-true": torch.float16}
 _ADAM = partial(torch.optim.Adam, lr=3e-3)
 _ONE_CYCLE = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=3e-3, pct_start=0.1)
@@ -40,7 +39,7 @@ class GradientModule(OperatorModule):
     """Trains a copy of the operator's network, and hands back the best weights by validation.
 
     `scheduler` steps once a batch, and is told the number of batches if it has an argument
-    `total_steps` or `T_max` left open.
+    `total_steps` or `T_max` left open. `ReduceLROnPlateau` steps after each validation.
     """
 
     def __init__(
@@ -72,13 +71,19 @@ class GradientModule(OperatorModule):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        self.working_dtype = _DTYPES.get(str(self.trainer.precision), torch.float32)
-        self.network = cast(deepcopy(self.operator.network), self.working_dtype).train()
-        if self.free_length and self.operator.brief_training:
-            assert self.splits is not None
+        dtype = _DTYPES.get(str(self.trainer.precision), torch.float32)
+        self.network = cast(deepcopy(self.operator.network), dtype).train()
+        assert self.splits is not None
+        parts = self.operator, self.network, self.model.symmetry, self.batch_size
+        share = math.ceil(len(self.splits.train) / self.trainer.world_size)
+        projects = self.operator.projects
+        self.objective = Projection(*parts, share, self.seed) if projects else Objective(*parts)
+        if isinstance(pairs := getattr(self.trainer, "datamodule", None), PairData) and projects:
+            pairs.batch_size = self.objective.batch_size
+        if self.free_length and (steps := self.objective.steps):
             # Whole periods, since weights that are never validated are never kept.
             period = self.trainer.check_val_every_n_epoch or 1
-            epochs = BRIEF_STEPS * self.batch_size / len(self.splits.train)
+            epochs = steps * self.objective.batch_size / len(self.splits.train)
             self.trainer.fit_loop.max_epochs = min(period * math.ceil(epochs / period), EPOCHS)
         self.started = time.perf_counter()
 
@@ -87,24 +92,40 @@ class GradientModule(OperatorModule):
         if self.make_scheduler is None:
             return optimizer
         accepted = inspect.signature(self.make_scheduler).parameters
-        length = {
-            name: max(int(self.trainer.estimated_stepping_batches), 20)
+        lengths = [
+            name
             for name in ("total_steps", "T_max")
             if name in accepted and accepted[name].default in (None, inspect.Parameter.empty)
-        }
-        schedule = {"scheduler": self.make_scheduler(optimizer, **length), "interval": "step"}
+        ]
+        steps = self.trainer.estimated_stepping_batches
+        require(
+            not lengths or 0 <= steps < math.inf,
+            "A schedule of the learning rate needs an end. Give the Trainer a positive "
+            "`max_epochs`, which `max_time` can cut short, or set `Training.scheduler=null`.",
+        )
+        scheduler = self.make_scheduler(
+            optimizer, **{name: max(int(steps), 20) for name in lengths}
+        )
+        schedule = {"scheduler": scheduler, "interval": "step"}
+        if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            period = self.trainer.check_val_every_n_epoch or 1
+            schedule |= {"interval": "epoch", "frequency": period, "monitor": "validation_loss"}
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def training_step(self, rows: Tensor) -> Tensor:
         assert self.splits is not None
-        actions = self.model.symmetry.actions
-        loss = self._loss(self.splits.train[rows], actions[self.global_step % len(actions)])
-        self.log("train_loss", loss, batch_size=len(rows))
-        return loss
+        pairs = self.splits.train[rows]
+        loss = self.objective.training_loss(pairs, self.global_step, self._error)
+        self.log("train_loss", loss.float(), batch_size=len(rows))
+        return self.objective.descended(loss)
+
+    def on_validation_epoch_start(self) -> None:
+        assert self.splits is not None
+        self.objective.begin_validation(self.splits.train, self._error)
 
     def validation_step(self, rows: Tensor) -> None:
         assert self.splits is not None
-        loss = self._loss(self.splits.validation[rows], Action())
+        loss = self.objective.validation_loss(self.splits.validation[rows]).float()
         self.log("validation_loss", loss, batch_size=len(rows), sync_dist=True, prog_bar=True)
 
     def on_validation_end(self) -> None:
@@ -118,6 +139,7 @@ class GradientModule(OperatorModule):
             "fingerprint": self.fingerprint,
             "best": [self.best_loss, self.best_state],
             "epochs": self.trainer.max_epochs,
+            "projects": self.operator.projects,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -135,7 +157,8 @@ class GradientModule(OperatorModule):
         ]
         require(
             all(map(math.isclose, ours["fingerprint"], self.fingerprint))
-            and shapes[0] == shapes[1],
+            and shapes[0] == shapes[1]
+            and ours.get("projects", False) == self.operator.projects,
             "`Job.resume` belongs to other data or another network. Repeat that run's overrides.",
         )
         self.best_loss, self.best_state = ours["best"]
@@ -149,42 +172,44 @@ class GradientModule(OperatorModule):
         if not all(value.isfinite().all() for value in state.values()):
             raise ConvergenceError("Training diverged. Lower `Training.optimizer.lr`.")
         self.operator.network.load_state_dict({name: x.cpu() for name, x in state.items()})
-        misses = map(self.model.errors, self.splits.test.thinned(20_000).blocks(512))
-        squares = torch.cat([miss.square().flatten(1).mean(1) for miss in misses])
-        self.model.fit["network_mse"] = float(squares.mean())
-        self.operator.finish(self.splits, self.model.symmetry, self.seed)
-        self.model.fit["seconds"] += time.perf_counter() - self.started
+        fit, operator = self.model.fit, self.operator
+        if not operator.projects:
+            misses = map(self.model.errors, self.splits.test.thinned(20_000).blocks(512))
+            squares = torch.cat([miss.square().flatten(1).mean(1) for miss in misses])
+            fit["network_mse"] = float(squares.mean())
+        operator.finish(self.splits, self.model.symmetry, self.seed)
+        fit["seconds"] += time.perf_counter() - self.started
         super().conclude()
-        self._note_closing()
+        if operator.projects:  # the solved layer is the network's own last one
+            fit["network_mse"] = fit["test_mse"]
+        fit["random_features"] = operator.closing is not None
+        self._note_features()
 
-    def _note_closing(self) -> None:
-        """Say how much of the result is the network's."""
-        fit, gain = self.model.fit, self.operator.network_gain
-        if gain is None:
-            return
-        note = f"{_CLOSING_NOTE} did no better than the trained network, and was left out."
-        if self.operator.closed:
+    def _note_features(self) -> None:
+        """Say whose features give the answers, and how accurate the network is by itself."""
+        fit, operator = self.model.fit, self.operator
+        own = f"test MSE of {fit['network_mse']:.1e}"
+        if operator.closing is None:
+            note = f"{_NOTE} alone gives the answers, with no random features and a {own}."
+        elif operator.closed is None:
+            note = f"{_NOTE} gives the answers, with a {own}; random features give the error bars."
+            note += " A closing fit with them did no better." * operator.closing_fit
+        else:
             note = (
-                f"{_CLOSING_NOTE} took the test MSE from {fit['network_mse']:.1e}, the trained "
-                f"network's, to {fit['test_mse']:.1e}."
+                f"{_NOTE} has a {own}; a closing fit with random features took that to "
+                f"{fit['test_mse']:.1e}. "
+                + "They do about as well without the network, so `RandONet()` would save the "
+                "training. "
+                * (operator.network_gain < USEFUL)
+                + "`Operator.random_features=false` trains the network to stand alone."
             )
-        if self.operator.closed and gain < USEFUL:
-            note += (
-                " Its random features do about as well by themselves, so `RandONet()` would save "
-                "the training. `Operator.closing_fit=false` analyses the network alone."
-            )
-        earlier = [text for text in fit.get("notes", []) if not text.startswith(_CLOSING_NOTE)]
+        earlier = [text for text in fit.get("notes", []) if not text.startswith(_NOTE)]
         fit["notes"] = [*earlier, note]
         log.info("%s", spelled(note))
 
-    def _loss(self, pairs: Pairs, action: Action) -> Tensor:
-        with torch.no_grad():
-            batch = self.operator.batch(pairs, action)
-        state, parameter, target, weights = (
-            part.to(self.working_dtype).to(self.device) for part in batch
-        )
-        misses = (self.network(state, parameter) - target).square().flatten(1).mean(1)
-        return (weights**2 * misses).mean()
+    @property
+    def _error(self) -> float:
+        return math.sqrt(self.best_loss) if math.isfinite(self.best_loss) else 0.0
 
 
 def descend(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:

@@ -100,3 +100,8 @@ class Regression:
         penalty = damping * self.steepness if damping else None
         ridge = max(ridge, LEAST_RIDGE)
         return least_squares.solve([self.reduced], self.unknowns, ridge, solver, penalty)
+
+    def factor(self, ridge: float, damping: float) -> Tensor:
+        """The upper triangle R for which RᵀR is the matrix of the penalised normal equations."""
+        ridge, penalty = max(ridge, LEAST_RIDGE), damping * self.steepness
+        return least_squares.penalised([self.reduced], self.unknowns, ridge, penalty)[0]

@@ -1,26 +1,37 @@
-"""A model's free run over a record that it has not seen, in the form that reports draw."""
+"""How a model follows data that it has not seen: its free run, and the variance it explains."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.operators.base import FreeRun
+from lno_lightning.results.base.export import axis_names, field_names
+from lno_lightning.results.labels import spread, with_unit
 
 MOST_STEPS, MOST_VALUES = 100, 100_000  # of a run; the second bounds its cost on a large grid
 TRACES = 4  # variables or sensors that are drawn
 DRAWN = 3000  # times at most
+SAMPLED = 500  # snapshots, for the variance of the data and the motion of a stretch
 
 
 def run_freely(steppers: Sequence[TimeStepper], test: Pairs, error_ratio: float) -> FreeRun:
-    """From the first snapshot of the longest stretch of `test`. The members follow the main fit."""
+    """Over the stretch of `test` that moves most, since any model follows a run at rest.
+
+    The members follow the main fit among the `steppers`.
+    """
     layout = test.layout
     test = test[(test.index - test.index[0]) % layout.stride == 0]
     stretch = torch.nn.functional.pad((test.index.diff() != layout.stride).cumsum(0), (1, 0))
     most = min(MOST_STEPS, max(MOST_VALUES // test.snapshots[0].numel(), 2))
-    pairs, runs = test[stretch == stretch.bincount().argmax()][:most], []
+    rows = torch.as_tensor(spread(len(test), SAMPLED), device=stretch.device)
+    paths = torch.cat([(x.after - x.before).flatten(1).norm(dim=1) for x in test[rows].blocks(64)])
+    travelled = paths.new_zeros(int(stretch[-1]) + 1).index_add(0, stretch[rows], paths)
+    pairs, runs = test[stretch == travelled.argmax()][:most], []
     for stepper in steppers:
         states = [stepper.lift(pairs.before[0])]
         for parameter in pairs.parameter:
@@ -38,10 +49,9 @@ def run_freely(steppers: Sequence[TimeStepper], test: Pairs, error_ratio: float)
 def summary(run: FreeRun, layout: Layout) -> dict[str, Any]:
     """A few traces, and the mean distance from the record in per cent of its largest excursion.
 
-    Each field counts in units of its own range. A run that overflows ends there.
+    Each field counts in units of its own range. A run that overflows has an infinite error.
     """
-    finite = (run.predicted + run.band).flatten(1).isfinite().all(1).cumprod(0).bool()
-    time, recorded, predicted, band = (x[finite] for x in vars(run).values())
+    time, recorded, predicted, band = vars(run).values()
     recorded, predicted, band = (
         x.reshape(len(x), x.shape[1], -1) for x in (recorded, predicted, band)
     )
@@ -51,21 +61,35 @@ def summary(run: FreeRun, layout: Layout) -> dict[str, Any]:
     missed, moved = (((x / scale).flatten(1)).norm(dim=1) for x in (predicted - recorded, motion))
     points, rows = motion.shape[2], slice(None, None, -(-len(time) // DRAWN))
     liveliest = motion.square().sum(0).argmax(1)[:TRACES]
-    names = layout.field_names or (
-        ["u"] if len(scale[0]) == 1 else [f"u{i}" for i in range(TRACES)]
-    )
-    places = [
-        ", ".join(f"{x:.3g}" for x in layout.points[int(point)].tolist()) for point in liveliest
-    ]
+    labels, error = layout.labels(), 100 * float(missed.mean() / moved.max().clamp_min(1e-300))
+    count, names = motion.shape[1], []
+    units = labels.field_units or [""] * count
+    for name, unit, point in zip(field_names(labels, count), units, liveliest, strict=False):
+        place = zip(axis_names(labels), layout.points[int(point)].tolist(), strict=False)
+        where = ", ".join(f"{axis} = {x:.3g}" for axis, x in place)
+        names.append(with_unit(name, unit) + f" at {where}" * (points > 1))
     fields = torch.arange(len(liveliest), device=liveliest.device)
     traces = {"recorded": recorded, "predicted": predicted, "band": band}
     return {
         "t": time[rows].tolist(),
-        "names": [
-            f"{name} at {place}" if points > 1 else name
-            for name, place in zip(names, places, strict=False)
-        ],
+        "time_unit": labels.time_unit,
+        "names": names,
         **{key: x[rows][:, fields, liveliest].T.tolist() for key, x in traces.items()},
-        "error_percent": 100 * float(missed.mean() / moved.max().clamp_min(1e-300)),
+        "error_percent": error if math.isfinite(error) else math.inf,
         "held_out": True,
     }
+
+
+def explained(mean_squares: Tensor, test: Pairs) -> float:
+    """The share of the data's variance that one step predicts, as a mean over the varying fields.
+
+    `mean_squares` holds each field's error on `test`. The variance is that of all the snapshots,
+    about their mean state, since the test set may be at rest.
+    """
+    fields = test.layout.fields // (1 + test.layout.delays)
+    states = test.snapshots[spread(len(test.snapshots), SAMPLED).tolist(), :fields]
+    states = states.reshape(len(states), fields, -1).to(mean_squares.device)
+    variance = (states - states.nanmean(0)).square().nanmean((0, 2))
+    varies = variance > torch.finfo(states.dtype).eps * states.square().nanmean((0, 2))
+    shares = (1 - mean_squares[:fields] / variance)[varies].clamp_min(0)
+    return float(shares.mean()) if len(shares) else 1.0

@@ -79,20 +79,22 @@ class Model(checkpoint.Parts, Displayed):
 
     def measure(self, test: Pairs) -> None:
         """Record the one-step errors. The L2 error is the root of the sum over the sensors."""
-        squares, largest, trial = [], 0.0, self.operator.trial
+        by_field, largest, trial = [], 0.0, self.operator.trial
         stepper = self.symmetry.impose(trial.stepper) if trial else self._own
         for block in test.thinned(20_000).to(self.device).blocks(512):
-            miss = self.errors(block, stepper).flatten(1)
-            squares.append(miss.square().sum(1))
+            miss = self.errors(block, stepper).reshape(len(block), self.layout.fields, -1)
+            by_field.append(miss.square().sum(2))
             largest = max(float(miss.abs().max()), largest)
-        low, median, high = np.quantile(torch.cat(squares).sqrt().tolist(), [0.05, 0.5, 0.95])
+        squares = torch.cat(by_field)
+        low, median, high = np.quantile(squares.sum(1).sqrt().tolist(), [0.05, 0.5, 0.95])
         self.fit |= {
-            "test_mse": float(torch.cat(squares).mean()) / self.coverage.scale.numel(),
+            "test_mse": float(squares.sum(1).mean()) / self.coverage.scale.numel(),
             "test_max_abs": largest,
             "test_l2_median": float(median),
             "test_l2_p05": float(low),
             "test_l2_p95": float(high),
-            "test_pairs": sum(map(len, squares)),
+            "test_pairs": len(squares),
+            "test_explained": free_run.explained(squares.mean(0) / miss.shape[2], test),
             **self.operator.describe(),
         }
         self._note_neutral_directions()

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lno_lightning.results.base.finding import Archive, Finding
-from lno_lightning.results.base.scene import BAND, BLUE, INK, Mark, Scene
-from lno_lightning.results.base.wording import Sentence, Table, cell
-from lno_lightning.results.labels import Labels
+from lno_lightning.results.base.scene import BAND, BLUE, INK, THIN, Mark, Scene, padded
+from lno_lightning.results.base.wording import Sentence, Table, cell, counted, listed
+from lno_lightning.results.labels import Labels, with_unit
 
 MOSTLY = 0.5  # a fit that explains less of the variance than this says so before all else
 _ERRORS = {
@@ -42,32 +42,51 @@ class FitQuality(Finding):
 
     fit: Mapping[str, Any]
 
+    @property
+    def poor(self) -> bool:
+        return bool(self.fit.get("test_explained", 1.0) < MOSTLY)
+
+    @property
+    def noises(self) -> dict[str, Any]:
+        """The standard deviations, one a field, of each kind of noise that the fit found."""
+        return {name: self.fit[name] for name in _NOISES if np.any(self.fit.get(name, 0))}
+
     def sentences(self) -> Iterator[Sentence]:
-        if (share := self.fit.get("test_explained", 1.0)) < MOSTLY:
-            yield Sentence(
-                f"The fit explains only {max(share, 0):.0%} of the variance of the next snapshot. "
-                "The snapshots may be too far apart in time, mostly noise, or short of a variable; "
-                "read every answer below with that in mind.",
-                False,
-            )
-        if run := self.fit.get("free_run"):
-            record = "a held-out record" if run["held_out"] else "a record that it was fitted to"
-            error = run["error_percent"]
-            outcome = "blows up"
-            if math.isfinite(error):
-                outcome = f"has an error of {float(f'{error:.3g}'):g}%"
-            yield Sentence(f"Run freely over {record}, the model {outcome}.")
-        noises = [
-            text.format(cell(self.fit[name]))
-            for name, text in _NOISES.items()
-            if np.any(self.fit.get(name, 0))
-        ]
-        if noises:
-            by_field = ", field by field" * (np.size(self.fit.get("sensor_noise", 0)) > 1)
-            yield Sentence(
-                f"The data has {', and '.join(noises)} (standard deviations in its own "
-                f"units{by_field})."
-            )
+        texts = self._explained(), self._free_run(), self._noise(), self._step()
+        return (Sentence(text) for text in texts if text)
+
+    def _explained(self) -> str:
+        if not self.poor:
+            return ""
+        rest = "The snapshots may be too far apart in time, mostly noise, or short of a variable."
+        if "process_noise" in self.noises:
+            rest = "It takes the rest for noise; motion too fast for the snapshots looks the same."
+        elif self.noises:
+            rest = "It takes the rest for sensor noise."
+        share = self.fit["test_explained"]
+        return f"The fit explains only {share:.0%} of the variance of the next snapshot. {rest}"
+
+    def _free_run(self) -> str:
+        if not (run := self.fit.get("free_run")):
+            return ""
+        record = "a held-out record" if run["held_out"] else "a record that it was fitted to"
+        text = f"Run freely over {record}, the model {_outcome(run)}"
+        if "process_noise" in self.noises:
+            return f"{text}. No model foresees random kicks, so judge it by its band."
+        return text + ", which includes the sensor noise" * bool(self.noises) + "."
+
+    def _noise(self) -> str:
+        if not (noises := self.noises):
+            return ""
+        texts = [_NOISES[name].format(cell(sizes)) for name, sizes in noises.items()]
+        by_field = ", field by field" * (np.size(next(iter(noises.values()))) > 1)
+        return f"The data has {', and '.join(texts)} (standard deviations in its units{by_field})."
+
+    def _step(self) -> str:
+        stride, delays = self.fit.get("stride", 1), self.fit.get("delays", 0)
+        facts = [f"one step spans {stride} samples"] * (stride > 1)
+        facts += [f"the state includes {counted(delays, 'earlier step')}"] * bool(delays)
+        return f"In the model {listed(facts)}." if facts else ""
 
     def tables(self, reference: Self | None) -> Iterator[Table]:
         others = {x: x.replace("_", " ") for x in self.fit if not x.startswith(_TOLD_ELSEWHERE)}
@@ -82,21 +101,25 @@ class FitQuality(Finding):
         if not (run := self.fit.get("free_run")):
             return {}
         t, panels = np.array(run["t"], float), []
-        label = "held-out record" if run["held_out"] else "record"
+        label, across = "held-out record" if run["held_out"] else "record", run.get("time_unit", "")
         for name, *traces in zip(*(run[key] for key in _TRACES[1:]), strict=True):
             recorded, predicted, band = np.array(traces, float)
-            # The record sets the axes, so that a run that blows up does not hide it.
-            low, high = np.nanmin(recorded), np.nanmax(recorded)
-            reach = (high - low) or 1.0
-            edges = np.r_[predicted - BAND * band, (predicted + BAND * band)[::-1]]
-            outline = edges.clip(low - reach, high + reach)[None]
+            # A run that blows up must not shrink the record to a line.
+            low, high = padded(recorded)
+            reach = 2 * low - high, 2 * high - low
+            width = BAND * np.nan_to_num(band, nan=np.inf, posinf=np.inf)
+            with np.errstate(invalid="ignore"):
+                edges = np.r_[predicted - width, (predicted + width)[::-1]].clip(*reach)
+            known = np.isfinite(edges)
             marks = [
-                Mark(label, t, recorded[None], INK, "solid", width=1.0),
+                Mark(label, t, recorded[None], INK, "solid", THIN),
                 Mark("free run", t, predicted[None], BLUE, "dash"),
-                Mark.band(np.r_[t, t[::-1]], outline, BLUE),
+                Mark.band(np.r_[t, t[::-1]][known], edges[known][None], BLUE),
             ]
-            limits = (t[0], t[-1]), (low - reach / 5, high + reach / 5)
-            panels.append(Scene("t", [name], marks, limits=limits))
+            heights = np.clip(padded(np.r_[recorded, edges]), *reach)
+            limits = (t[0], t[-1]), (heights[0], heights[1])
+            panels.append(Scene(with_unit("t", across), [name], marks, limits=limits))
+        panels[0].title = f"The free run {_outcome(run)}"
         return {"free_run": panels}
 
     def store(self, archive: Archive) -> None:
@@ -105,3 +128,10 @@ class FitQuality(Finding):
         if run := self.fit.get("free_run"):
             file = archive.file("free_run", Labels(), {name: run[name] for name in _TRACES})
             entry["free_run"] = {k: x for k, x in run.items() if k not in _TRACES} | {"file": file}
+
+
+def _outcome(run: Mapping[str, Any]) -> str:
+    error = run["error_percent"]  # None in results.json, where it is infinite
+    if error is None or not math.isfinite(error):
+        return "blows up"
+    return f"has an error of {float(f'{error:.3g}' if error >= 1 else f'{error:.2g}'):g}%"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.operators.base import arguments
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.gradient import GradientOperator, like_weights
-from lno_lightning.operators.last_layer.features import outer
+from lno_lightning.operators.gradient.features import outer
 from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.support.errors import require
@@ -136,8 +137,9 @@ class DeepONet(GradientOperator):
         points = 2 * (points - low) / (high - low).clamp_min(1e-300) - 1
         return BranchAndTrunk(branch, trunk, points, layout.shape, homotopy)
 
-    def describe(self) -> dict[str, float]:
-        return {"rank": self.coordinates.rank, "branch_width": self.settings["branch_width"]}
+    def describe(self) -> dict[str, Any]:
+        sizes = {"rank": self.coordinates.rank, "branch_width": self.settings["branch_width"]}
+        return sizes | super().describe()
 
     def network_input(self, state: Tensor) -> Tensor:
         return self.coordinates.encode(state)

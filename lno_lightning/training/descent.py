@@ -17,6 +17,7 @@ from torch import Tensor
 from lno_lightning.data.splits import Splits
 from lno_lightning.model.model import Model
 from lno_lightning.operators.gradient import GradientOperator, cast
+from lno_lightning.operators.gradient.records import for_descent
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.wording import spelled
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
@@ -74,16 +75,17 @@ class GradientModule(OperatorModule):
         dtype = _DTYPES.get(str(self.trainer.precision), torch.float32)
         self.network = cast(deepcopy(self.operator.network), dtype).train()
         assert self.splits is not None
+        self.pairs = for_descent(self.splits)
         parts = self.operator, self.network, self.model.symmetry, self.batch_size
-        share = math.ceil(len(self.splits.train) / self.trainer.world_size)
+        share = math.ceil(len(self.pairs.train) / self.trainer.world_size)
         projects = self.operator.projects
         self.objective = Projection(*parts, share, self.seed) if projects else Objective(*parts)
-        if isinstance(pairs := getattr(self.trainer, "datamodule", None), PairData) and projects:
-            pairs.batch_size = self.objective.batch_size
+        if projects and isinstance(data := getattr(self.trainer, "datamodule", None), PairData):
+            data.splits, data.batch_size = self.pairs, self.objective.batch_size
         if self.free_length and (steps := self.objective.steps):
             # Whole periods, since weights that are never validated are never kept.
             period = self.trainer.check_val_every_n_epoch or 1
-            epochs = steps * self.objective.batch_size / len(self.splits.train)
+            epochs = steps * self.objective.batch_size / share
             self.trainer.fit_loop.max_epochs = min(period * math.ceil(epochs / period), EPOCHS)
         self.started = time.perf_counter()
 
@@ -113,19 +115,16 @@ class GradientModule(OperatorModule):
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def training_step(self, rows: Tensor) -> Tensor:
-        assert self.splits is not None
-        pairs = self.splits.train[rows]
+        pairs = self.pairs.train[rows]
         loss = self.objective.training_loss(pairs, self.global_step, self._error)
         self.log("train_loss", loss.float(), batch_size=len(rows))
         return self.objective.descended(loss)
 
     def on_validation_epoch_start(self) -> None:
-        assert self.splits is not None
-        self.objective.begin_validation(self.splits.train, self._error)
+        self.objective.begin_validation(self.pairs.train, self._error)
 
     def validation_step(self, rows: Tensor) -> None:
-        assert self.splits is not None
-        loss = self.objective.validation_loss(self.splits.validation[rows]).float()
+        loss = self.objective.validation_loss(self.pairs.validation[rows]).float()
         self.log("validation_loss", loss, batch_size=len(rows), sync_dist=True, prog_bar=True)
 
     def on_validation_end(self) -> None:

@@ -14,7 +14,7 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.least_squares import gram
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.gradient import GradientOperator, like_weights
-from lno_lightning.operators.last_layer.posterior import penalties
+from lno_lightning.operators.gradient.last_layer import penalties
 from lno_lightning.support.memory import require_memory
 
 # The batches that suffice before a closing fit with random features, and with variable projection.

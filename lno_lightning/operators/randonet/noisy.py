@@ -38,9 +38,17 @@ class NoisyFit:
 
 
 def fit_noisy(
-    splits: WholeRuns, symmetry: Symmetry, settings: Learning, rank: int | None, seed: int
+    splits: WholeRuns,
+    symmetry: Symmetry,
+    settings: Learning,
+    rank: int | None,
+    seed: int,
+    given: Branch | None = None,
 ) -> NoisyFit:
-    """The banded solves are SciPy's, so this works on the CPU."""
+    """The banded solves are SciPy's, so this works on the CPU.
+
+    The features of a `given` branch take the place of random ones.
+    """
     train, test, layout = splits.train.to("cpu"), splits.test.to("cpu"), splits.layout
     code, rng = coordinates_of(train, symmetry, rank), np.random.default_rng([seed, 8])
 
@@ -49,7 +57,7 @@ def fit_noisy(
 
     chains = reduce(add, (chains_of(train, action) for action in symmetry.actions))
     whole = code.delayed(layout.delays)
-    fitter = RecordFitter(chains, whole, layout, settings, seed)
+    fitter = RecordFitter(chains, whole, layout, settings, seed, given)
     fitted = fitter.finished(fitter.piloted(splits.sensed))
     solution, count = fitted.solution, DRAWS if settings.ensemble is None else settings.ensemble
     # The average over a symmetry's images would make the draws agree more than the data allows.

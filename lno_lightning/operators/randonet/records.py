@@ -95,7 +95,13 @@ class RecordFitter:
     """`code` and `layout` are those of the whole state, with its differences, on the CPU."""
 
     def __init__(
-        self, chains: Chains, code: Coordinates, layout: Layout, settings: Learning, seed: int
+        self,
+        chains: Chains,
+        code: Coordinates,
+        layout: Layout,
+        settings: Learning,
+        seed: int,
+        branch: Branch | None = None,
     ) -> None:
         self.chains, self.settings, self.seed = chains, settings, seed
         self.size, self.width = chains.values.shape[1], settings.branch_width or WIDTH
@@ -107,6 +113,9 @@ class RecordFitter:
         self.start = replace(FIRST_DESIGN, field_weights=(1.0,) * layout.fields, **given)
         self.fixed = {*given, "field_weights", "focus", "shrinkage"}
         self.fixed |= set() if self.varying.any() else OF_THE_PARAMETER
+        self.branch = branch
+        if branch is not None:  # its features are settled, so there is no design to choose
+            self.fixed |= vars(self.start).keys()
 
     def piloted(self, sensed: bool = True) -> Fitted:
         """A fit to a part of the record, with the design of the greatest evidence."""
@@ -141,9 +150,10 @@ class RecordFitter:
         return max(other, fitted, key=lambda fit: fit.solution.evidence)
 
     def _basis(self, design: Design, values: Array) -> Cosines:
-        directions, steps = self.probes.directions(design), self.pilot.steps
-        branch = Branch(self.settings.embedding)
-        branch.draw(directions, self.varying, design, Draws(directions, self.seed, 6))
+        branch, steps = self.branch, self.pilot.steps
+        if branch is None:
+            directions, branch = self.probes.directions(design), Branch(self.settings.embedding)
+            branch.draw(directions, self.varying, design, Draws(directions, self.seed, 6))
         most = min(MOST_KEPT, MOST_WEIGHTS // self.size)
         return Cosines(branch, self.pilot.states(values, steps), self.pilot.parameter[steps], most)
 

@@ -1,4 +1,4 @@
-"""Operators with a network that an optimiser trains, on top of a linear part in closed form."""
+"""A trained network on top of a linear part in closed form."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -7,25 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lno_lightning.data.splits import Splits
+from lno_lightning.data.splits import Splits, WholeRuns
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, jvp_tangent
 from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
-from lno_lightning.operators.base import Fitted, Operator
-from lno_lightning.operators.closing import CHECKED, Added, Closed, Closing, errors
+from lno_lightning.operators.base import Fitted, Operator, Trial
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.regression import Regression
-from lno_lightning.operators.fitting.samples import Samples, copies_for
-from lno_lightning.operators.last_layer.features import Features, Head, OnSpan
-from lno_lightning.operators.last_layer.posterior import LastLayer, fit_pairs
-from lno_lightning.operators.last_layer.tap import Tap
+from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.gradient.closing import Added, Closed, Closing, errors
+from lno_lightning.operators.gradient.features import Features, Head, OnSpan
+from lno_lightning.operators.gradient.last_layer import LastLayer, fit_pairs
+from lno_lightning.operators.gradient.records import fit_records
+from lno_lightning.operators.gradient.tap import Tap
 from lno_lightning.operators.randonet import RandONet
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.noisy import DRAWS
+from lno_lightning.operators.randonet.records import coordinates_of
 from lno_lightning.operators.randonet.reduced import Span
-from lno_lightning.support.classes import class_named, name_of
-from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
 REFITS = 5  # members, where random features give them
@@ -68,6 +69,9 @@ class GradientOperator(Operator):
             "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
         )
         self.closing_fit = settings.get("closing_fit", False)
+        self.choices: dict[str, Any] = {}  # what a fit to whole runs found
+        solves = self.closing_fit and not settings.get("random_features") and self._plain
+        self.takes_whole_runs = solves and settings["degree"] >= 0 and settings.get("pod", True)
 
     def create_network(self) -> nn.Module:
         """Maps batches of `network_input` and of the scaled parameter to a state's shape."""
@@ -145,7 +149,9 @@ class GradientOperator(Operator):
     def finish(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         """Called when the trained weights are in place. A closing fit is kept only if it helps."""
         if self.last_layer is not None:
-            self._fit_last_layer(self.last_layer, splits, symmetry, seed)
+            readouts = self._fit_last_layer(splits, symmetry, seed)
+            self.last_layer.members = readouts[1:]
+            self.last_layer.readout = readouts[0] if self.closing_fit else readouts[0, :0]
         if self.closing is None or not self.closing_fit:
             return
         unit, pairs = self.sizes.state, splits.validation
@@ -157,18 +163,21 @@ class GradientOperator(Operator):
             self.closing.mix = self.closing.mix[:0]
         self.network_gain = random / max(min(alone, closed), 1e-300)
 
-    def _fit_last_layer(
-        self, layer: LastLayer, splits: Splits, symmetry: Symmetry, seed: int
-    ) -> None:
-        code = self.coordinates
-        draws = Draws(code.mean, seed, 2)
-        rows = Samples.of(splits.train, code, symmetry, copies_for(splits.train, symmetry), draws)
-        held_out = Samples.of(splits.validation.thinned(CHECKED), code, symmetry, 1, draws)
-        focus = self.settings["focus"]
-        readouts = fit_pairs(self.own_features, rows, held_out, focus, self.ensemble, draws)
-        layer.members = readouts[1:]
-        if self.closing_fit:
-            layer.readout = readouts[0]
+    def _fit_last_layer(self, splits: Splits, symmetry: Symmetry, seed: int) -> Tensor:
+        """The readout, and then its draws."""
+        code, features, count = self.coordinates, self.own_features, self.ensemble
+        if not isinstance(splits, WholeRuns):
+            return fit_pairs(features, code, splits, symmetry, self.settings["focus"], count, seed)
+        device = code.mean.device
+        self.cpu()
+        fit = fit_records(features, splits, symmetry, count, seed)
+        self.to(device)
+        self.trial = Trial(self._head(fit.untested.readout.to(device)), fit.free_run)
+        self.choices = {name: x for name, x in fit.choices.items() if name.endswith("_noise")}
+        return torch.stack([branch.readout for branch in fit.branches]).to(device)
+
+    def describe(self) -> dict[str, Any]:
+        return self.choices
 
     def build(self, layout: Layout, system: System | None = None) -> None:
         super().build(layout, system)
@@ -176,7 +185,12 @@ class GradientOperator(Operator):
         self.closing = self.last_layer = None
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        code = self.coordinates.fit(splits.train, symmetry, pod=self.settings.get("pod", True))
+        if noisy := isinstance(splits, WholeRuns):
+            recorded = coordinates_of(splits.train.to("cpu"), symmetry)
+            self.coordinates = recorded.delayed(self.layout.delays).to(splits.train.index.device)
+        else:
+            self.coordinates.fit(splits.train, symmetry, pod=self.settings.get("pod", True))
+        code = self.coordinates
         draws = Draws(code.mean, seed, 0)
         samples = Samples.of(splits.train, code, symmetry, 1, draws)
         design, varying = Design(degree=self.settings["degree"]), code.inverse_width > 0
@@ -193,13 +207,13 @@ class GradientOperator(Operator):
             self.network = cast(self.create_network(), torch.float64).to(code.mean.device).eval()
         self.initialize(splits, seed)
         needed = self.closing_fit or self.ensemble
-        if needed and self.settings.get("random_features") is not False:
+        if needed and not noisy and self.settings.get("random_features") is not False:
             self._begin_closing(splits, symmetry, seed)
             return
         if needed:
             self.last_layer, self.tap = LastLayer(), Tap()
             self.tap.attach(self.network, *self.batch(typical[:3], Action())[:2], draws)
-        if len(symmetry) > 1:  # this fit only refuses a symmetry that the data contradicts
+        if len(symmetry) > 1 and not noisy:  # this fit only refuses a symmetry that is false
             check = RandONet(branch_width=SYMMETRY_WIDTH, ensemble=0)
             check.build(self.layout)
             check.to(code.mean.device).fit(splits, symmetry, seed)
@@ -208,9 +222,8 @@ class GradientOperator(Operator):
         """Called on the new network, before the slow parts of the fit."""
 
     def _begin_closing(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        closing = self.closing = Closing(self.layout, self.ensemble).to(
-            self.coordinates.mean.device
-        )
+        closing = Closing(self.layout, self.ensemble).to(self.coordinates.mean.device)
+        self.closing = closing
         closing.begin(splits, symmetry, seed)
         # The members say nothing of how much better than them the network is, so none is claimed.
         self.error_ratio.copy_(closing.random.error_ratio.clamp_min(1.0))
@@ -309,64 +322,6 @@ class _Function(TimeStepper):
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         return self.step(state, parameter)
-
-
-class Network(GradientOperator):
-    """A user's `nn.Module`, given as {"_target_": its class or dotted name, **its arguments}.
-
-    Its `forward(state, parameter)` gets (batch, fields, *grid) and (batch, parameters), both
-    scaled to about 1, and returns a tensor like `state`.
-    """
-
-    def __init__(
-        self,
-        module: Mapping[str, Any],
-        degree: int = 3,
-        focus: float = 1.0,
-        closing_fit: bool = True,
-        ensemble: int | None = None,
-        random_features: bool | None = None,
-    ) -> None:
-        require(
-            isinstance(module, Mapping),
-            "Give the class and its arguments, which a checkpoint can hold, as in "
-            'Network({"_target_": MyNet, "width": 16}).',
-        )
-        options = dict(module)
-        target = options.pop("_target_", None)
-        require(target, "Set `Operator.module._target_` to the dotted name of an nn.Module.")
-        by_name = isinstance(target, str)
-        name = target if by_name else name_of(target)
-        super().__init__(
-            module={"_target_": name, **options},
-            degree=degree,
-            focus=focus,
-            closing_fit=closing_fit,
-            ensemble=ensemble,
-            random_features=random_features,
-        )
-        self.factory = partial(class_named(name, nn.Module) if by_name else target, **options)
-
-    def create_network(self) -> nn.Module:
-        try:
-            return self.factory()
-        except TypeError as error:
-            raise InputError(f"`Operator.module` does not fit its class: {error}") from error
-
-    def initialize(self, splits: Splits, seed: int) -> None:
-        state, parameter, target, _ = self.batch(splits.train[:2], Action())
-        try:
-            shape = self.network(state, parameter).shape
-        except (TypeError, RuntimeError, AttributeError, IndexError, ValueError) as error:
-            raise InputError(
-                f"`Operator.module` failed in forward(state, parameter), on float64 tensors of "
-                f"shapes {tuple(state.shape)} and {tuple(parameter.shape)}: {error!r}"
-            ) from error
-        require(
-            shape == target.shape,
-            f"`Operator.module` must return a tensor like its input, {tuple(target.shape)}, "
-            f"not {tuple(shape)}.",
-        )
 
 
 def like_weights(network: nn.Module, default: Tensor) -> Tensor:

@@ -1,15 +1,23 @@
-"""The last layer's fit to pairs of snapshots, and draws from its posterior."""
+"""The last layer of a network that stands alone, by least squares, and draws from its posterior.
+
+The step is φ(z, t) W in POD coordinates z and scaled parameters t. The network's hidden units are
+among the features φ, and for given features the best readout W is a linear solve.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lno_lightning.data.splits import Splits
+from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.regression import Regression
-from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.last_layer.features import Features
+from lno_lightning.operators.fitting.samples import Samples, copies_for
+from lno_lightning.operators.gradient.closing import CHECKED, WORTHWHILE
+from lno_lightning.operators.gradient.features import Features
 
 # The penalties on the readout and on the Jacobian, over the mean squared error.
 RIDGE, DAMPING = 1e-4, 0.1
@@ -27,18 +35,30 @@ def penalties(error: float) -> tuple[float, float]:
 
 
 def fit_pairs(
-    features: Features, rows: Samples, held_out: Samples, focus: float, count: int, draws: Draws
+    features: Features,
+    code: Coordinates,
+    splits: Splits,
+    symmetry: Symmetry,
+    focus: float,
+    count: int,
+    seed: int,
 ) -> Tensor:
-    """The readout and `count` draws, stacked. The penalties are those best on `held_out`."""
+    """The readout and `count` draws, stacked.
+
+    The penalties are the strongest that cost next to nothing on the validation pairs.
+    """
+    draws = Draws(code.mean, seed, 2)
+    rows = Samples.of(splits.train, code, symmetry, copies_for(splits.train, symmetry), draws)
+    held_out = Samples.of(splits.validation.thinned(CHECKED), code, symmetry, 1, draws)
     regression = Regression(features, rows, rows.weights(focus), draws, shared=True)
     unseen, trials = features.in_blocks(held_out.inputs, held_out.parameter), []
     for assumed in TRIAL_ERRORS.tolist():
         readout = regression.solve(*penalties(assumed))
         trials.append((held_out.error(unseen @ readout), assumed, readout))
         # Weaker penalties than the error warrants would leave unexcited slopes to chance.
-        if assumed < min(error for error, *_ in trials):
+        if assumed < (least := min(error for error, *_ in trials)):
             break
-    _, assumed, readout = min(trials, key=lambda trial: trial[0])
+    _, assumed, readout = next(trial for trial in trials if WORTHWHILE * trial[0] <= least)
     factor, misses = regression.factor(*penalties(assumed)), unseen @ readout - held_out.targets
     return torch.cat([readout[None], readout + _deviations(factor, unseen, misses, count, draws)])
 

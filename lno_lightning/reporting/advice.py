@@ -1,27 +1,31 @@
 """What to record next: parameter values and starting states that would settle each doubt."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.reporting.doubts import doubts, wants_data
+from lno_lightning.reporting.doubts import doubts, is_noisy, wants_data
 from lno_lightning.reporting.scenes.space import Space
 from lno_lightning.results import DataSample, Findings
 from lno_lightning.results.base.finding import Doubt
 from lno_lightning.results.base.wording import at, listed, span
+from lno_lightning.results.fit import FitQuality
 from lno_lightning.results.labels import Array, spread
 from lno_lightning.training.refinement import directions
 
 MOST_TARGETS = 8
 RUNS = 60  # for one doubt
+STEPS, NOISY_STEPS = 10, 50  # of the model in one run
 SETTINGS = 10  # of the parameter for one doubt, since an experiment is costly to retune
 MOST_VALUES = 2_000_000  # of all the starts together
 # A doubtful state is itself misplaced, and a recording is noisy, so these starts lie much further
 # out than refinement's. Both lengths are shares of the data's half-range.
 RADIUS, SPREAD = 0.4, 10  # the largest disturbance, and its ratio to the smallest
+CLEARANCE = 5  # the least disturbance, in standard deviations of the noise
 WIDTH = 0.15  # to either side in the parameter; three uncertainties, up to twice as far
 
 
@@ -30,15 +34,16 @@ class Advice:
     doubt: Doubt
     parameter: Array = field(repr=False)  # (runs, parameters)
     state: Array = field(repr=False)  # (runs, *state)
+    snapshots: int  # to record of each run, as far apart in time as before
 
     @property
     def settings(self) -> Array:
         return np.unique(self.parameter, axis=0)
 
 
-def advise(findings: Findings) -> list[Advice]:
+def advise(findings: Findings, fit: Mapping[str, Any]) -> list[Advice]:
     """Nothing for a simulator or a function, which no data would improve."""
-    wanting = [doubt for doubt in doubts(findings) if wants_data(doubt)]
+    wanting = [doubt for doubt in doubts(findings) if wants_data(doubt, fit)]
     if not wanting or (sample := wanting[0].data) is None:
         return []
     # One array holds them all, so results of other domains or parameters must wait.
@@ -58,18 +63,19 @@ def advise(findings: Findings) -> list[Advice]:
         .numpy()
         .reshape(-1, runs, *data.shape[1:])
     )
-    advice = []
+    snapshots, advice = _snapshots(fit, runs), []
     for doubt, nudge in zip(wanting, nudges, strict=True):
         setting = np.arange(runs) % SETTINGS
         rows = draws.rng.integers(len(doubt.state), size=runs)
         if doubt.stretch:  # each state goes with its own parameter
             rows = ((setting + 0.5) / SETTINGS * len(doubt.state)).astype(int)
-        nudge = nudge * half * RADIUS * SPREAD ** -draws.rng.uniform(size=(runs, 1, 1))
+        size = half * RADIUS * SPREAD ** -draws.rng.uniform(size=(runs, 1, 1))
+        nudge = nudge * np.maximum(size, CLEARANCE * _noise(fit, half))
         starts = space.fields(doubt.state[rows])
         moved = _kept_positive(space.known(starts), nudge, low >= 0)
         starts[..., np.isfinite(starts[0, 0])] = moved
         values = _settings(doubt, sample, rows[:SETTINGS], draws.rng)[setting]
-        advice.append(Advice(doubt, values, starts.reshape(runs, *doubt.state.shape[1:])))
+        advice.append(Advice(doubt, values, starts.reshape(-1, *doubt.state.shape[1:]), snapshots))
     return advice
 
 
@@ -83,11 +89,31 @@ def described(advice: Sequence[Advice]) -> Iterator[str]:
         settings = [form.format(", ".join(f"{x:.6g}" for x in row)) for row in item.settings]
         where = at(doubt.labels, listed(settings), form.format(", ".join(doubt.names)))
         yield (
-            f"For {doubt.name}, runs {start} to {start + len(item.state) - 1}: "
+            f"For {doubt.name}, runs {start} to {start + len(item.state) - 1}, of "
+            f"{item.snapshots} snapshots each: "
             f"{f'at {where}, ' * doubt.labels.has_parameter}starting "
             f"from {listed([f'{name} = {span(values, 3)}' for name, values in fields])}."
         )
         start += len(item.state)
+
+
+def _snapshots(fit: Mapping[str, Any], runs: int) -> int:
+    """How many to record in each of that many runs."""
+    stride, pairs = fit.get("stride", 1), fit.get("pairs", 0)
+    least = (STEPS + fit.get("delays", 0)) * stride
+    if not is_noisy(fit):
+        return least
+    # A slow rate needs time to show through noise, and the old runs tell how much. An error falls
+    # with the root of the samples, so those must at least double.
+    usual = min(pairs // fit.get("runs", 1) + 1, NOISY_STEPS * stride)
+    return max(least, usual, pairs // runs + 1)
+
+
+def _noise(fit: Mapping[str, Any], half: Array) -> Array:
+    """Its standard deviation in each field: the fit's own estimate, or else the survey's."""
+    if noises := FitQuality(fit).noises:
+        return np.linalg.norm(list(noises.values()), axis=0)[: len(half), None]
+    return fit.get("noise", 0.0) * half
 
 
 def _kept_positive(centres: Array, nudges: Array, positive: Array) -> Array:

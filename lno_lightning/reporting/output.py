@@ -15,7 +15,7 @@ def write_all(
     folder: Path, findings: Findings, header: Mapping[str, Any], page: bool = True
 ) -> dict[str, Any]:
     """The numbers come first, so that they outlast a failure to draw. Returns results.json."""
-    advice, gallery = advise(findings), Gallery(findings)
+    advice, gallery = advise(findings, header.get("fit", {})), Gallery(findings)
     results = write_results(folder, findings, header, advice)
 
     from lno_lightning.reporting.figures import draw, png

@@ -118,6 +118,7 @@ def _record_next(archive: Archive, advice: Sequence[Advice]) -> dict[str, Any]:
         "parameter": plain(np.concatenate([item.parameter for item in advice])),
         "state": np.concatenate([item.state for item in advice]),
         "target": np.repeat(np.arange(len(advice)), [len(item.state) for item in advice]),
+        "snapshots": advice[0].snapshots,
     }
     targets = [
         {
@@ -125,6 +126,7 @@ def _record_next(archive: Archive, advice: Sequence[Advice]) -> dict[str, Any]:
             "doubt": item.doubt.reason,
             "parameter": plain(item.settings),
             "runs": len(item.state),
+            "snapshots": item.snapshots,
         }
         for item in advice
     ]

@@ -39,7 +39,8 @@ def summarise(
     if advice := results.get("record_next"):
         runs = sum(target["runs"] for target in advice["targets"])
         console.print(
-            f"What to record next: {advice['file']} holds {runs} starts and their parameters."
+            f"What to record next: {advice['file']} holds the starts and parameters of {runs} "
+            f"runs, of {advice['targets'][0]['snapshots']} snapshots each."
         )
     console.print(f"Results are in {folder}", soft_wrap=True)
 

@@ -41,7 +41,7 @@ def opened(browser, tmp_path):
 
     def load(findings, results=None, **device):
         path = tmp_path / "report.html"
-        path.write_bytes(page(findings, results or {}, advise(findings)))
+        path.write_bytes(page(findings, results or {}, advise(findings, {})))
         contexts.append(browser.new_context(offline=True, **device))
         tab = contexts[-1].new_page()
         tab.on("console", lambda line: line.type == "error" and complaints.append(line.text))

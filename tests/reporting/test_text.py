@@ -67,7 +67,7 @@ def test_a_point_that_most_members_lack_is_only_counted(made, capsys):
     findings.diagram.special_points[0] = replace(findings.diagram.special_points[0], support=0.5)
     text = printed(findings, capsys)
     assert "fold" not in text and "1 special point that most of the ensemble lacks" in text
-    assert advise(findings) == []
+    assert advise(findings, {}) == []
 
 
 def test_an_early_end_names_its_setting(made, capsys):
@@ -100,20 +100,20 @@ def test_a_doubt_names_its_cause_in_this_data(made, change, fit, cause):
     findings = doubting(diagram, data=replace(diagram.data, **change))
     (text,) = explained(findings, fit)
     assert cause in text
-    assert bool(advise(findings)) == (not {"doubt", "borrowed"} & set(change))
+    assert bool(advise(findings, {})) == (not {"doubt", "borrowed"} & set(change))
 
 
 @pytest.mark.parametrize("doubt", [STABILITY, NO_ESTIMATE])
 def test_a_function_is_told_of_no_ensemble_and_no_data(made, doubt):
     findings = doubting(made.fold(), doubt, data=None)
     (text,) = explained(findings, {})
-    assert "ensemble" not in text and "data" not in text and advise(findings) == []
+    assert "ensemble" not in text and "data" not in text and advise(findings, {}) == []
 
 
 def test_a_coarse_step_is_not_met_with_more_of_the_same_data(made):
     findings = doubting(made.fold(), COARSE)
     (text,) = explained(findings, {"noise": 0.02})
-    assert "Snapshots closer in time would help" in text and advise(findings) == []
+    assert "Snapshots closer in time would help" in text and advise(findings, {}) == []
 
 
 def test_a_doubtful_region_is_named(made):
@@ -124,7 +124,7 @@ def test_a_doubtful_region_is_named(made):
 
 def test_the_advised_runs_surround_the_doubt_and_are_possible(made):
     findings = doubting(made.fold("masked"))
-    (advice,), (point,) = advise(findings), findings.diagram.special_points
+    (advice,), (point,) = advise(findings, {}), findings.diagram.special_points
     assert (
         advice.parameter.min()
         < 2 - 3 * point.uncertainty

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lno_lightning.reporting.doubts import FEW_VALUES
 from lno_lightning.reporting.scenes.marks import is_log, pieces, point_mark, stops
 from lno_lightning.reporting.scenes.space import Space
 from lno_lightning.results import Chart
@@ -30,6 +29,7 @@ from lno_lightning.results.base.scene import (
 from lno_lightning.results.base.wording import brief, parameter_title
 from lno_lightning.results.labels import Array, spread
 
+FEW_VALUES = 13  # of the parameter, up to which the reach of the data is a bar at each
 MOST_VALUES = 1_000_000  # of the states that are measured together
 FRAMES = 16  # states that are measured at the least, however large they are
 MOST_COMPARED = 400  # states, in choosing the vertical axis

@@ -30,7 +30,8 @@ CURES = {
     "parameter_range": "Runs at those values would help.",
     "state_range": "Runs that start at such values would help.",
     "unvisited": "Runs that start there would help.",
-    "rare_snapshots": "Snapshots some ten times closer in time would help.",
+    "rare_snapshots": "Runs with snapshots some ten times closer in time would help, from starts "
+    "that are well clear of any noise.",
     "few_values": "Runs that start around it, at new values on both sides, would help.",
     "noise": "More runs that start around it, well clear of the noise, would help.",
     "undisturbed": "Runs that start around it, disturbed in many shapes and recorded from the "
@@ -57,13 +58,11 @@ def is_noisy(fit: Mapping[str, Any]) -> bool:
 
 
 def _too_rare(fit: Mapping[str, Any]) -> bool:
-    """Whether a flow's next snapshot is hard to predict, with more than sensor noise to blame.
+    """Whether a flow's next snapshot is hard to predict.
 
-    A fit cannot tell random kicks from motion that is too fast for the snapshots.
+    Whatever noise the fit then reports, it cannot tell that from motion too fast for the snapshots.
     """
-    quality = FitQuality(fit)
-    sensed = is_noisy(fit) and "process_noise" not in quality.noises
-    return quality.poor and not sensed and not fit.get("discrete")
+    return FitQuality(fit).poor and not fit.get("discrete")
 
 
 def explained(findings: Findings, fit: Mapping[str, Any]) -> list[str]:

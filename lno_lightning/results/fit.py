@@ -52,19 +52,18 @@ class FitQuality(Finding):
         return {name: self.fit[name] for name in _NOISES if np.any(self.fit.get(name, 0))}
 
     def sentences(self) -> Iterator[Sentence]:
-        texts = self._explained(), self._free_run(), self._noise(), self._step()
+        texts = self.warning(), self._free_run(), self._noise(), self._step()
         return (Sentence(text) for text in texts if text)
 
-    def _explained(self) -> str:
+    def warning(self) -> str:
+        """What a poor fit must say before all else, or nothing."""
         if not self.poor:
             return ""
-        rest = "The snapshots may be too far apart in time, mostly noise, or short of a variable."
-        if "process_noise" in self.noises:
-            rest = "It takes the rest for noise; motion too fast for the snapshots looks the same."
-        elif self.noises:
-            rest = "It takes the rest for sensor noise."
-        share = self.fit["test_explained"]
-        return f"The fit explains only {share:.0%} of the variance of the next snapshot. {rest}"
+        return (
+            f"The fit explains only {self.fit['test_explained']:.0%} of the variance of the next "
+            "snapshot. The snapshots may be too far apart in time, mostly noise, or short of a "
+            "variable."
+        )
 
     def _free_run(self) -> str:
         if not (run := self.fit.get("free_run")):

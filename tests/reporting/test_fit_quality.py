@@ -68,9 +68,9 @@ def test_the_free_run_is_over_a_record_that_moves():
 def test_a_fit_that_explains_little_says_that_first(share, tmp_path, capsys):
     """x' = √share·x + kicks. A second variable, in far larger units, follows the same law."""
     rng = np.random.default_rng(0)
-    states = [rng.normal(size=(1500, 2))]
+    states = [rng.normal(size=(600, 2))]
     for _ in range(4):
-        states.append(share**0.5 * states[-1] + (1 - share) ** 0.5 * rng.normal(size=(1500, 2)))
+        states.append(share**0.5 * states[-1] + (1 - share) ** 0.5 * rng.normal(size=(600, 2)))
     data = lno.Trajectories.from_arrays(np.stack(states, 1) * [1, 1e3], dt=1.0)
     model = lno.fit(data, SMALL, delays=0)
     assert model.fit["test_explained"] == pytest.approx(share, abs=0.1)

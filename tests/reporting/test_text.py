@@ -82,14 +82,15 @@ def test_an_early_end_names_its_setting(made, capsys):
 @pytest.mark.parametrize(
     ("change", "fit", "cause"),
     [
-        ({"parameter": np.linspace(0, 1.5, 60)}, {}, "The runs have heat = 0 to 1.5 W"),
+        ({"parameter": np.linspace(0, 1.5, 60)}, {}, "have heat = 0 to 1.5 W, and here it is 2."),
         (
             {"parameter": np.tile([1, 1.5, 2.2], 20)},
             {},
             "only 3 values of heat, of which the nearest is 2.2",
         ),
-        ({"parameter": np.linspace(2.1, 1, 60)}, {}, "Few of the runs pass near it"),
-        ({}, {"noise": 0.02}, "Noise of about 2.0%"),
+        ({"parameter": np.linspace(1, 2.1, 12).repeat(5)}, {}, "disturbed in many shapes"),
+        ({}, {"noise": 0.02}, "Noise hides"),
+        ({}, {"test_explained": 0.2, "process_noise": [0.5], "discrete": True}, "Noise hides"),
         ({}, {"moving": 0.1}, "at rest for 90% of their time"),
         ({"borrowed": True}, {}, "learned on another domain"),
         ({"doubt": EXISTENCE}, {"cure": "Record more fields."}, "Record more fields."),
@@ -100,7 +101,7 @@ def test_a_doubt_names_its_cause_in_this_data(made, change, fit, cause):
     findings = doubting(diagram, data=replace(diagram.data, **change))
     (text,) = explained(findings, fit)
     assert cause in text
-    assert bool(advise(findings, {})) == (not {"doubt", "borrowed"} & set(change))
+    assert bool(advise(findings, fit)) == (not {"doubt", "borrowed"} & set(change))
 
 
 @pytest.mark.parametrize("doubt", [STABILITY, NO_ESTIMATE])

@@ -1,5 +1,6 @@
 from .analysis.task import Task as Task
 from .api.analyses import bifurcation_diagram as bifurcation_diagram
+from .api.analyses import escape_times as escape_times
 from .api.analyses import orbit_branches as orbit_branches
 from .api.analyses import periodic_orbits as periodic_orbits
 from .api.analyses import simulate as simulate
@@ -9,6 +10,7 @@ from .api.fitting import fit as fit
 from .api.functions import from_function as from_function
 from .api.output import plot as plot
 from .api.output import save as save
+from .api.simulators import from_simulator as from_simulator
 from .data.readers import load_trajectories as load_trajectories
 from .data.trajectories import Trajectories as Trajectories
 from .model.model import Model as Model
@@ -17,6 +19,7 @@ from .multiscale.integration import Projection as Projection
 from .multiscale.projective import Projective as Projective
 from .numerics.continuation import Continuation as Continuation
 from .numerics.dynamical_system import DynamicalSystem as DynamicalSystem
+from .numerics.escape.times import EscapeSearch as EscapeSearch
 from .numerics.orbits import OrbitSearch as OrbitSearch
 from .numerics.problem import Solver as Solver
 from .numerics.steppers.base import Composed as Composed
@@ -32,6 +35,7 @@ from .results import BifurcationCurve as BifurcationCurve
 from .results import Branch as Branch
 from .results import Codim2Point as Codim2Point
 from .results import Diagram as Diagram
+from .results import Escape as Escape
 from .results import Findings as Findings
 from .results import OrbitBranch as OrbitBranch
 from .results import OrbitPoint as OrbitPoint

@@ -3,6 +3,8 @@ parameter: null
 initial: null  # a number, a list, or a .npy or .npz file
 t_end: null
 integrator: direct  # or projective, telescopic
+kicks: false  # true: add those that were learned
+seed: 0  # of the kicks
 reference: auto
 derivative: auto
 fixed_parameters: null

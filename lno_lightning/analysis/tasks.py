@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from lno_lightning.analysis.escapes import check_plain, escapes_of, kicks_of
 from lno_lightning.analysis.steps import classified_diagram, plane_of
 from lno_lightning.analysis.task import State, Task, read_state
 from lno_lightning.model.model import Model
 from lno_lightning.multiscale.integration import Projection
-from lno_lightning.multiscale.simulation import check_run, replay, run_simulation
+from lno_lightning.multiscale.simulation import check_kicked, check_run, replay, run_simulation
 from lno_lightning.numerics.codim2.search import find_two_parameter_diagram
 from lno_lightning.numerics.continuation.arclength import Continuation
 from lno_lightning.numerics.continuation.starting_points import check_range
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.escape.times import EscapeSearch
 from lno_lightning.numerics.orbits.branches import follow_orbits
 from lno_lightning.numerics.orbits.floquet import OrbitSearch
 from lno_lightning.numerics.orbits.starting_orbits import (
@@ -186,6 +188,29 @@ class PeriodicOrbits(Task):
 
 
 @dataclass(eq=False, kw_only=True)
+class Escapes(Task):
+    parameter: float | None = None  # None: along every stable branch
+    parameter_range: list[float] | None = None
+    search: EscapeSearch = field(default_factory=EscapeSearch)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_plain(self)
+        require(not self.reference, "A simulator's stepper has no kicks, so leave out `reference`.")
+
+    def prepare(self, model: Model) -> DynamicalSystem:
+        return self.dynamics(model, self.parameter_range)
+
+    def check_subject(self, dynamics: DynamicalSystem) -> None:
+        self.search.check(dynamics.scale.numel())
+        if self.parameter is not None:
+            dynamics.parameter_or_only(self.parameter)
+
+    def analyse(self, dynamics: DynamicalSystem, model: Model) -> Findings:
+        return escapes_of(dynamics, kicks_of(model, self), self.parameter, self.search, self.solver)
+
+
+@dataclass(eq=False, kw_only=True)
 class Simulate(Task):
     """It is compared with the simulator wherever there is one, unless `reference` is false."""
 
@@ -195,8 +220,13 @@ class Simulate(Task):
     integrator: str = "direct"
     projection: Projection = field(default_factory=Projection)
     reference: bool | str = "auto"
+    kicks: bool = False  # add those that were learned
+    seed: int = 0  # of the kicks
 
     def check(self, model: Model) -> None:
+        if self.kicks:
+            check_kicked(self.integrator, self.seed)
+            self.reference = self.reference != "auto" and self.reference
         if self.reference == "auto":
             self.reference = False
             with suppress(InputError):
@@ -212,8 +242,9 @@ class Simulate(Task):
         start = read_state(self.initial, dynamics, "`initial`")
         start = model.system.initial_state() if start is None else start
         t_end = self.t_end or model.system.horizon or 1000 * dynamics.stepper.dt
+        law = kicks_of(model, self) if self.kicks else None
         run = run_simulation(
-            dynamics, start, self.parameter, t_end, self.integrator, self.projection
+            dynamics, start, self.parameter, t_end, self.integrator, self.projection, law, self.seed
         )
         return Findings(simulation=run)
 

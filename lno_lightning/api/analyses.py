@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+from lno_lightning.analysis.escapes import escapes_of, kicks_of
 from lno_lightning.analysis.steps import classified_diagram, plane_of
 from lno_lightning.api.arguments import optional_tensor, options_of
 from lno_lightning.model.options import Analysable, Keywords
@@ -10,6 +11,7 @@ from lno_lightning.multiscale.integration import Projection
 from lno_lightning.multiscale.simulation import run_simulation
 from lno_lightning.numerics.codim2.search import find_two_parameter_diagram
 from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.escape.times import EscapeSearch
 from lno_lightning.numerics.orbits.branches import follow_orbits
 from lno_lightning.numerics.orbits.floquet import OrbitSearch
 from lno_lightning.numerics.orbits.starting_orbits import find_orbits
@@ -17,6 +19,7 @@ from lno_lightning.numerics.problem import Solver
 from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.results import (
     Diagram,
+    Escape,
     OrbitBranch,
     PeriodicOrbit,
     Results,
@@ -126,6 +129,29 @@ def orbit_branches(
 
 
 @checked
+def escape_times(
+    model: Analysable,
+    parameter: float | None = None,
+    *,
+    diagram: Diagram | None = None,
+    search: EscapeSearch | None = None,
+    solver: Solver | None = None,
+    **options: Unpack[Keywords],
+) -> Results[Escape]:
+    """The mean time until kicks carry each stable state at `parameter` to another attractor.
+
+    With no `parameter`, the times along every stable branch of `diagram`, or of the model's own.
+    """
+    with full_precision():
+        given = options_of(options)
+        law, settings = kicks_of(model, given), search or EscapeSearch()
+        found = escapes_of(given.dynamics(model), law, parameter, settings, solver, diagram)
+    if found.interrupted:
+        raise KeyboardInterrupt
+    return Results(found.others, found.out_of_time)
+
+
+@checked
 def simulate(
     model: Analysable,
     initial: Any,
@@ -134,12 +160,18 @@ def simulate(
     *,
     integrator: str = "direct",
     projection: Projection | None = None,
+    kicks: bool = False,
+    seed: int = 0,
     **options: Unpack[Keywords],
 ) -> Simulation:
-    """A run from `initial`, by `direct`, `projective` or `telescopic` integration."""
+    """A run from `initial`, by `direct`, `projective` or `telescopic` integration.
+
+    With `kicks`, each step gets a random kick as the data's did, and `seed` repeats the run.
+    """
     with full_precision():
-        dynamics, start = options_of(options).dynamics(model), optional_tensor(initial)
-        run = run_simulation(dynamics, start, parameter, t_end, integrator, projection)
+        given, start = options_of(options), optional_tensor(initial)
+        dynamics, law = given.dynamics(model), kicks_of(model, given) if kicks else None
+        run = run_simulation(dynamics, start, parameter, t_end, integrator, projection, law, seed)
     if run.failure:
         raise ConvergenceError(run.failure)
     return run

@@ -66,7 +66,7 @@ def fit(
             sensor_noise=sensor_noise,
             discrete=discrete,
         ),
-        lambda model, splits, _: _learn(model, splits, seed, epochs),
+        lambda model, splits, _: learn(model, splits, seed, epochs),
         seed=seed,
         refinement=Refinement(refine),
         simulator=None if simulator is None else as_simulator(simulator, data.layout.dt),
@@ -74,7 +74,7 @@ def fit(
     )
 
 
-def _learn(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
+def learn(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
     if isinstance(model.operator, GradientOperator):
         from lno_lightning.training.descent import descend  # Lightning takes seconds to import
 
@@ -83,3 +83,4 @@ def _learn(model: Model, splits: Splits, seed: int, epochs: int | None) -> None:
         with full_precision():
             model.learn(splits, seed)
             model.measure(splits.test)
+            model.learn_kicks(splits, seed)

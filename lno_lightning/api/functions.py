@@ -1,5 +1,6 @@
 """A user's own function, as analyses take it."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from itertools import takewhile
@@ -16,12 +17,17 @@ from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.neutral.detection import SMALLEST_RING
 from lno_lightning.numerics.neutral.shifts import Ring
 from lno_lightning.numerics.steppers.base import TimeStepper
-from lno_lightning.numerics.steppers.function import FunctionStepper
+from lno_lightning.numerics.steppers.function import FunctionStepper, takes_generator
 from lno_lightning.results import Labels, Parameter
 from lno_lightning.support.checks import checked
 from lno_lightning.support.errors import InputError, require
 
 SOUGHT, FARTHEST = 20, 1000  # scales, within which roots are sought and branches are followed
+REPEATABLE = 1e-6  # scales, by which two results for one state may differ
+RANDOM_ADVICE = (
+    "Newton's method needs a step that repeats itself. Use from_simulator(step, dt, state_range=, "
+    "parameter_range=), which learns the mean step and the kicks from its calls."
+)
 
 
 @checked
@@ -52,6 +58,7 @@ def from_function(
     if not isinstance(step, TimeStepper):
         if dt is None:
             raise InputError("Give dt, the time that step(u, p) advances.")
+        require(not _needs_generator(step), f"step(u, p, rng) is random. {RANDOM_ADVICE}")
         step = FunctionStepper(step, dt, batched=batched)
     several = isinstance(guess, list | tuple) and all(
         hasattr(u, "shape") and u.shape for u in guess
@@ -69,6 +76,7 @@ def from_function(
     size = max(1.0, float(states.abs().max())) if scale is None else scale
     require(size > 0, f"scale must be positive, not {scale}.")
     values = states.new_tensor([[low + x * (high - low) for low, high in ranges] for x in SLICES])
+    _require_repeatable(step, states[0], values, size)
     names = ["parameter"] if len(ranges) == 1 else [f"p[{i}]" for i in range(len(ranges))]
     parameters = tuple(
         Parameter(name, (low, high)) for name, (low, high) in zip(names, ranges, strict=True)
@@ -93,6 +101,29 @@ def from_function(
         lambda state, _: float(state.abs().max() / size > FARTHEST) * 2 * STOP,
     )
     return family.slice() if len(parameters) == 1 else family
+
+
+def _needs_generator(step: Any) -> bool:
+    try:
+        inspect.signature(step).bind(0, 0)
+    except (TypeError, ValueError):
+        return takes_generator(step)
+    return False
+
+
+@torch.no_grad()
+def _require_repeatable(step: TimeStepper, guess: Tensor, values: Tensor, size: float) -> None:
+    """Tried beside the guess too, since that may be a state in which nothing happens."""
+    for state in (guess, guess + 0.1 * size):
+        try:
+            first, second = (step(step.lift(state[None]), values[:1]) for _ in range(2))
+        except Exception:  # the analysis says what is wrong, if it meets that too
+            continue
+        gap = float((first - second).abs().max())
+        require(
+            not gap > REPEATABLE * size,
+            f"step(u, p) is random: two calls on one state differ by {gap:.2g}. {RANDOM_ADVICE}",
+        )
 
 
 def _ring(

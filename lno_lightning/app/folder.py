@@ -12,6 +12,7 @@ from lno_lightning.support.errors import InputError
 from lno_lightning.support.files import atomic_write
 
 FORMAT = 1
+RECORD = "record.npz"  # the calls of a user's step
 _LEDGER, _RESULTS, _SET_ASIDE = ".written.json", "results.json", "results.earlier.json"
 # What release 0.1 drew for each entry of results.json. It kept no ledger.
 _FIGURES = {
@@ -56,7 +57,9 @@ class RunFolder:
         if self._earlier is None:
             return
         names = {file.name for file in written if file.parent == self.path} | self._earlier
-        names = {name for name in names if not name.endswith(".ckpt")}  # never ours to remove
+        names = {
+            name for name in names if not name.endswith((".ckpt", RECORD))
+        }  # never ours to remove
         read = set(map(os.path.realpath, inputs))
         with suppress(OSError, InputError):  # tidying must not fail a job
             for name in names if self.fresh(_RESULTS) else ():

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from lno_lightning.analysis.tasks import Evaluate
 from lno_lightning.app import hardware
 from lno_lightning.app.configuration import build
-from lno_lightning.app.folder import RunFolder, texts
+from lno_lightning.app.folder import RECORD, RunFolder, texts
 from lno_lightning.app.resuming import OwnSignals, Resumable, began_as_recorded
 from lno_lightning.app.stopping import Stopped, signals
 from lno_lightning.data.splits import Splits, split
@@ -36,6 +36,7 @@ from lno_lightning.support.checks import require_type
 from lno_lightning.support.errors import ConvergenceError, InputError, LnoError, require
 from lno_lightning.systems.base import System
 from lno_lightning.systems.cache import cached_trajectories
+from lno_lightning.systems.simulator import StepSystem
 from lno_lightning.training.descent import GradientModule
 from lno_lightning.training.fitting import fit_model
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
@@ -114,6 +115,8 @@ class Job:
         config, refinement = self.config, self.refinement
         operator, training = build(config.operator, "operator"), build(config.training, "training")
         system = operator.sampled(build(config.system, "system"))
+        if isinstance(system, StepSystem) and system.record is None:
+            system = replace(system, record=str(self.folder / RECORD))
         descends = isinstance(operator, GradientOperator)
         if config.resume is not None:
             require(
@@ -126,7 +129,7 @@ class Job:
         def train(model: Model, splits: Splits, last: bool) -> None:
             module, callbacks = training(model, splits, config.seed), self._callbacks(last)
             start = None
-            if descends and not refinement.rounds:
+            if descends and not refinement.suited_to(system).rounds:
                 resumable = Resumable(self.folder, self.header["overrides"], as_recorded)
                 start = resumable.start(config.resume)
                 periodic = ModelCheckpoint(self.folder, "resume", enable_version_counter=False)
@@ -247,6 +250,8 @@ class Job:
             )
         if saved := self.files.fresh("resume.ckpt"):
             return f"Training is saved. To go on, repeat the command with resume={saved}"
+        if saved := self.files.fresh(RECORD):
+            return f"The calls so far are saved. To fit them, use system=file system.path={saved}"
         return "There was nothing to save yet. Repeat the command."
 
     def _savings(self) -> str:

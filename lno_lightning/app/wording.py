@@ -5,6 +5,7 @@ _GROUPS = {
     "Solver": "task.solver",
     "Continuation": "task.continuation",
     "OrbitSearch": "task.shooting",
+    "EscapeSearch": "task.search",
     "Projection": "task.projection",
     "Refinement": "refine",
 }
@@ -14,6 +15,8 @@ _WHOLE = {
     "periodic_orbits()": "task=periodic_orbit",
     "orbit_branches()": "task=bifurcation task.orbits=true",
     "two_parameter_diagram()": "task=two_parameter",
+    "escape_times()": "task=escape",
+    "from_simulator()": "system=simulator",
     "RandONet()": "operator=randonet",
     "LocalONet()": "operator=local",
     "DeepONet()": "operator=deeponet",

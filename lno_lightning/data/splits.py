@@ -62,6 +62,15 @@ class WholeRuns(Splits):
 
     sensed: bool = True  # it may have sensor noise
 
+    def extended(self, pairs: Pairs, seed: int) -> Self:
+        """All of the new trajectories are fitted."""
+        more = super().extended(pairs, seed)
+        parts = more.train, more.validation[len(self.validation) :]
+        names = "index", "parameter", "trajectory"
+        index, parameter, trajectory = (torch.cat([vars(x)[k] for x in parts]) for k in names)
+        train = replace(more.train, index=index, parameter=parameter, trajectory=trajectory)
+        return replace(more, train=train[train.index.argsort()])
+
 
 def whole_runs(data: Trajectories, sensed: bool = True) -> WholeRuns:
     """The test set is a tenth of the runs, or, of one or two runs, a tenth of the first."""

@@ -12,6 +12,7 @@ import torch
 from lno_lightning.data.trajectories import Layout
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Operator
+from lno_lightning.operators.kicks.law import Kicks
 from lno_lightning.support.classes import class_named, name_of, named_by
 from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.files import atomic_write
@@ -30,6 +31,7 @@ class Parts:
     system: System
     coverage: Coverage
     fit: dict[str, Any] = field(default_factory=dict)  # test errors, and the choices made
+    kicks: Kicks | None = field(default=None, kw_only=True)  # if the data has any
 
 
 def write(model: Parts, path: str | Path) -> None:
@@ -46,6 +48,7 @@ def write(model: Parts, path: str | Path) -> None:
         "layout": vars(model.layout),
         "coverage": model.coverage.parts(),
         "fit": model.fit,
+        "kicks": None if model.kicks is None else model.kicks.state_dict(),
     }
     with atomic_write(path) as stream:
         torch.save(_plain(content), stream)
@@ -71,7 +74,9 @@ def read(path: str | Path, outside_classes: bool = True) -> Parts:
             operator = _rebuild(content["operator"], Operator)
             operator.build(layout, system)
             operator.restore(content["state_dict"])
-        return Parts(operator, layout, system, Coverage(**content["coverage"]), content["fit"])
+        kicks = Kicks.restored(content["kicks"]) if content.get("kicks") else None
+        coverage = Coverage(**content["coverage"])
+        return Parts(operator, layout, system, coverage, content["fit"], kicks=kicks)
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path} is incomplete or does not fit its classes: {error}") from error
 

@@ -16,6 +16,7 @@ from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model import checkpoint, free_run
 from lno_lightning.model.domains import on_domain
+from lno_lightning.model.kicks import fitted_kicks
 from lno_lightning.model.neutral import (
     confirmed,
     conserved_parameters,
@@ -106,6 +107,14 @@ class Model(checkpoint.Parts, Displayed):
         steppers = [self._own, *map(self.symmetry.impose, self.operator.members())]
         return free_run.run_freely(steppers, test.to(self.device), float(self.operator.error_ratio))
 
+    def learn_kicks(self, splits: Splits, seed: int) -> None:
+        """How the kicks depend on the state, where `measure` has found that there are any."""
+        self.kicks = None
+        if any(self.fit.get("process_noise", ())):
+            pairs, noise = splits.train.to(self.device), self.fit.get("sensor_noise", ())
+            runs = self.fit.get("runs", 1)
+            self.kicks = fitted_kicks(self._own, pairs, noise, runs, seed)
+
     @torch.no_grad()
     def _note_neutral_directions(self) -> None:
         self.coverage, ring = confirmed(self.coverage, self._own), ring_of(self)
@@ -141,6 +150,7 @@ class Model(checkpoint.Parts, Displayed):
 
     def to(self, device: torch.device | str) -> Self:
         self.operator.to(device)
+        self.kicks = self.kicks and self.kicks.to(device)
         self.coverage = Coverage(**{k: x.to(device) for k, x in self.coverage.parts().items()})
         return self
 

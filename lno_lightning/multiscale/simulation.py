@@ -1,6 +1,7 @@
 """A run in time, watched for blowing up and for leaving the data."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.multiscale.integration import INTEGRATORS, Projection, Projector, direct
+from lno_lightning.multiscale.integration import (
+    INTEGRATORS,
+    MOST_ROWS,
+    Projection,
+    Projector,
+    direct,
+)
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.escape.kicked import Kicked, KickLaw
 from lno_lightning.numerics.neutral.conservation import initial_values
 from lno_lightning.numerics.problem import Jacobian, Solver
 from lno_lightning.numerics.steppers.base import Counted
@@ -28,6 +36,8 @@ def run_simulation(
     t_end: float,
     integrator: str = "direct",
     projection: Projection | None = None,
+    kicks: KickLaw | None = None,
+    seed: int = 0,
 ) -> Simulation:
     """Without a `start`, the run begins on the state of the data nearest in parameter."""
     check_run(integrator, t_end)
@@ -38,7 +48,11 @@ def run_simulation(
         start = dynamics.examples[(dynamics.example_parameter - value).abs().argmin()]
     start = dynamics.as_states(start, "`initial`")[0]
     state, p = stepper.lift(start), start.new_tensor([value])
-    if integrator == "direct":
+    if kicks is not None:
+        check_kicked(integrator, seed)
+        kicked = Kicked(replace(dynamics, stepper=stepper), kicks, value)
+        steps = _kicked_run(kicked, start, t_end, np.random.default_rng(seed))
+    elif integrator == "direct":
         steps = direct(stepper, state, p, t_end)
     else:
         problem = replace(dynamics, ring=None).problem(Solver(multipliers=12)).on(stepper)
@@ -77,6 +91,24 @@ def run_simulation(
         failure and spelled(failure),
         dynamics.labels,
     )
+
+
+def _kicked_run(
+    kicked: Kicked, start: Tensor, t_end: float, rng: np.random.Generator
+) -> Iterator[tuple[float, Tensor]]:
+    """In whole steps, since no state lies between two kicks."""
+    stepper, states = kicked.dynamics.stepper, start[None]
+    count = math.ceil(t_end / stepper.dt - 1e-9)
+    stride = math.ceil(count / MOST_ROWS)
+    for step in range(1, count + 1):
+        states = kicked.step(states, rng)
+        if step % stride == 0 or step == count:
+            yield step * stepper.dt, stepper.lift(states[0])
+
+
+def check_kicked(integrator: str, seed: int) -> None:
+    require(integrator == "direct", "A jump would skip the `kicks`, so set `integrator=direct`.")
+    require(seed >= 0, f"`seed` must not be negative, not {seed}.")
 
 
 def check_run(integrator: str, t_end: float) -> None:

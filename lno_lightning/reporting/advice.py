@@ -15,7 +15,7 @@ from lno_lightning.results.base.finding import Doubt
 from lno_lightning.results.base.wording import at, listed, span
 from lno_lightning.results.fit import FitQuality
 from lno_lightning.results.labels import Array, spread
-from lno_lightning.training.refinement import directions
+from lno_lightning.training.refinement.planning import directions
 
 MOST_TARGETS = 8
 RUNS = 60  # for one doubt

@@ -8,6 +8,7 @@ from lno_lightning.results.base.export import Results
 from lno_lightning.results.base.finding import Finding
 from lno_lightning.results.base.solution import Solution
 from lno_lightning.results.diagram import Branch, Diagram, SpecialPoint
+from lno_lightning.results.escape import Escape
 from lno_lightning.results.findings import Findings
 from lno_lightning.results.fit import Evaluation
 from lno_lightning.results.labels import DataSample, Labels, Parameter
@@ -23,6 +24,7 @@ __all__ = [
     "Curve",
     "DataSample",
     "Diagram",
+    "Escape",
     "Evaluation",
     "Finding",
     "Findings",

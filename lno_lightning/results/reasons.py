@@ -11,9 +11,26 @@ OUT_OF_TIME = "the time was up before it was checked"
 UNCONVERGED = "Arnoldi did not converge on its multipliers, which lie too close together"
 COARSE = "the time step is too coarse for it"
 UNEVEN = "the number of stable states changes inside it, along a curve that was not traced"
+# Of a lifetime.
+NO_BARRIER = "its barrier lies outside the data, so the time is only that to leave the data"
+BARRIER_OUTSIDE = "the way over its barrier leads outside the data"
+OPEN_BARRIER = "the ensemble leaves the height of its barrier open"
+DESTINATION = "the state that it escapes to is not trusted"
+NOT_NORMAL = "the kicks are far from normal, and their tails set the time"
+TOO_RARE = "no escape was reached"
+UNSETTLED = "the solver's own error is above a factor of 2"
+FALLS_BACK = "most runs that come level with another attractor fall back"
 
 # What helps, for each reason that more runs of the same kind would not remove.
 REMEDIES = {
+    NO_BARRIER: "The state may be the only attractor. If it is not, runs that start further from "
+    "it would help, as far as the next one.",
+    BARRIER_OUTSIDE: "Runs that start between the stable states would help.",
+    OPEN_BARRIER: "More runs that start between the stable states would help.",
+    NOT_NORMAL: "A longer step sums more kicks, and so is nearer to normal.",
+    TOO_RARE: "It may be too rare to compute; more `EscapeSearch.walkers` reach further.",
+    UNSETTLED: "Raise `EscapeSearch.walkers`.",
+    FALLS_BACK: "The basins are intertwined; count the escapes of a run with `kicks=true`.",
     NEUTRAL: "The step may leave an entry unchanged, or conserve a quantity; remove that freedom "
     "from the state.",
     COARSE: "Snapshots closer in time would help, or for a function a shorter step.",

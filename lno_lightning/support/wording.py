@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 
 _MARK = re.compile(r"`(?:([A-Z]\w*)\.)?([A-Za-z_][\w.]*(?:\(\))?)(=[^`]*)?`")
-_CLASSES = ("Solver", "Continuation", "OrbitSearch", "Projection")
+_CLASSES = ("Solver", "Continuation", "OrbitSearch", "EscapeSearch", "Projection")
 _RENAMED = {("Refinement", "rounds"): "refine", ("Job", "checkpoint"): "path"}
 
 

@@ -51,6 +51,11 @@ class System:
         require((self.delays or 0) >= 0, "`System.delays` must not be negative.")
         require(self.stride is None or self.stride >= 1, "`System.stride` must be at least 1.")
 
+    @property
+    def is_random(self) -> bool | None:
+        """Whether its steps are kicked and recorded exactly; None if only the data can tell."""
+        return None
+
     def plain(self) -> "System":
         """What a model needs to know of the system, without its data or its simulator."""
         return System(**{field.name: getattr(self, field.name) for field in fields(System)})

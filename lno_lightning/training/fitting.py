@@ -47,11 +47,13 @@ def fit_model(
     prepared = (
         Prepared(bounded)
         if as_recorded or (operator and operator.exact)
-        else prepare(bounded, system, seed, whole)
+        else prepare(bounded, system, seed, whole, whole if operator else not needs_local)
     )
     notes = [*data.notes, *prepared.notes, *notes]
     if prepared.noisy:
-        splits: Splits = whole_runs(prepared.data, system.sensor_noise).to(device)
+        splits: Splits = whole_runs(prepared.data, system.sensor_noise and prepared.sensed).to(
+            device
+        )
         operator = operator or RandONet()
     else:
         splits = split(prepared.data, seed, blocks=not as_recorded).to(device)
@@ -73,11 +75,11 @@ def fit_model(
         "stride": layout.stride,
         **({"doubt": prepared.doubt} if prepared.doubt else {}),
     }
+    refinement = refinement.suited_to(system)
     refinement.check(model, simulator)
     check(model)
     train(model, splits, not refinement.rounds)
     for remaining in reversed(range(refinement.rounds)):
-        assert simulator is not None
         splits = refinement.extend(model, simulator, splits, seed)
         model.cover(splits)
         train(model, splits, not remaining)

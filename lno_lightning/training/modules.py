@@ -55,6 +55,8 @@ class OperatorModule(LightningModule):
         """Called once the Trainer is done, before the model is saved."""
         if self.splits is not None:
             self.model.measure(self.splits.test)
+            if self.trainer.state.fn == "fit":
+                self.model.learn_kicks(self.splits, self.seed)
 
     def test_step(self, *_: Any) -> None:
         """The test loop only carries the callbacks."""

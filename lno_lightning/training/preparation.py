@@ -8,6 +8,7 @@ import torch
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.numerics.steppers.scales import by_column
 from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.randonet.kicked.detection import KICKED, kicks_alone
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 from lno_lightning.training.angles import angle_fields, cut_open, wrapped_fields
@@ -34,10 +35,14 @@ class Prepared:
     doubt: str | None = None  # a reason to trust nothing that is learned from it
     facts: dict[str, Any] = field(default_factory=dict)  # of the data, on which advice depends
     noisy: bool = False  # it is to be fitted in whole runs
+    sensed: bool = True  # it may have sensor noise
 
 
-def prepare(data: Trajectories, system: System, seed: int, whole: bool = False) -> Prepared:
-    """`whole` if the operator can be fitted to the whole runs of a noisy record."""
+def prepare(
+    data: Trajectories, system: System, seed: int, whole: bool = False, kicked: bool = False
+) -> Prepared:
+    """`whole` if the operator can be fitted to the whole runs of a noisy record, and `kicked` if
+    it can to a record that has kicks alone."""
     require(
         any((block != data.snapshots[0]).any() for block in data.snapshots.split(64)),
         "Every snapshot is the same, so there is nothing to learn. Check the data.",
@@ -60,6 +65,9 @@ def prepare(data: Trajectories, system: System, seed: int, whole: bool = False) 
             survey, parameter=by_column("forward", scales, survey.parameter)
         )
     stride, delays = system.stride or 1, system.delays
+    if kicked and kicks_alone(_timed(data), system, seed):
+        data = _timed(data.to_steps_of(stride))
+        return Prepared(data, [*notes, KICKED], None, facts, noisy=True, sensed=False)
     if embedding := whole and find_embedding(_timed(data), system, seed):
         stride, delays = embedding.stride, embedding.delays
         notes.append(_noisy_note(stride, delays))

@@ -1,5 +1,6 @@
 """A user's function `step(u, p)` as a time-stepper."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,18 @@ from lno_lightning.numerics.steppers.base import (
     jvp_tangent,
 )
 from lno_lightning.support.errors import InputError, require
+
+GENERATOR_NAMES = ("rng", "generator", "gen", "random", "random_state")
+
+
+def takes_generator(step: Callable[..., Any]) -> bool:
+    """Whether it is step(u, p, rng). A third argument that has a default is told by its name."""
+    try:
+        given = inspect.signature(step).bind(0, 0, 0)
+    except (TypeError, ValueError):
+        return False
+    third = given.signature.parameters[list(given.arguments)[-1]]
+    return third.default is third.empty or third.name in GENERATOR_NAMES
 
 
 class FunctionStepper(TimeStepper):

@@ -1,5 +1,6 @@
 """RandONet: random features of POD coordinates, with a readout fitted in closed form."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from lno_lightning.operators.fitting.samples import Samples, copies_for
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.operators.randonet.fits import Directions
+from lno_lightning.operators.randonet.kicked.learning import MOST_ENTRIES, fit_kicked
 from lno_lightning.operators.randonet.learning import Learner
 from lno_lightning.operators.randonet.noisy import fit_noisy
 from lno_lightning.operators.randonet.reduced import Reduced, Span
@@ -96,7 +98,10 @@ class RandONet(Operator):
             self._fit_steps(splits, symmetry, seed)
 
     def _fit_whole_runs(self, splits: WholeRuns, symmetry: Symmetry, seed: int) -> None:
-        fit = fit_noisy(splits, symmetry, self.learning, self.settings["rank"], seed)
+        if splits.sensed or math.prod(self.layout.shape) > MOST_ENTRIES:
+            fit = fit_noisy(splits, symmetry, self.learning, self.settings["rank"], seed)
+        else:
+            fit = fit_kicked(splits, symmetry, self.learning, seed)
         self.coordinates, self.choices = fit.code, fit.choices
         self._connect(fit.branches)
         self.trial = Trial(Readout(fit.code, fit.untested, self.dt), fit.free_run)

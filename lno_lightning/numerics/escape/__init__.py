@@ -1,0 +1,1 @@
+"""How long a stable state lasts under random kicks."""

@@ -1,0 +1,1 @@
+"""The random part of a step, beside the mean that an operator gives."""

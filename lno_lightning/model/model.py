@@ -172,7 +172,7 @@ class Model(checkpoint.Parts, Displayed):
         shape = self.layout.shape
         needed = shape[1:] if shape[0] == 1 else shape
         require(
-            states.shape[-len(needed) :] == needed,
+            states.shape[max(states.ndim - len(needed), 0) :] == needed,
             f"The state has shape {tuple(states.shape)}, but the model's states are {shape}.",
         )
         batch = states.reshape(-1, *shape)

@@ -1,6 +1,8 @@
 """Whether a record is noisy, and the stride and delays that then make its samples a state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ from lno_lightning.operators.fitting.chains import Array, Chains
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.forecasts import forecast_error
 from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.whole_runs import Solution
 from lno_lightning.operators.randonet.records import MOST_COORDINATES, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.systems.base import System
@@ -19,13 +22,16 @@ from lno_lightning.training.delays import PLATEAU
 from lno_lightning.training.survey import ROWS, misses, products, waves
 
 FAINTEST_NOISE = 1e-4  # of a coordinate's RMS; below it a one-step fit has no bias that matters
+PLAIN_NOISE = 1e-2  # an error of the widest fit that a short record allows, which counts as noise
 WIDTHS = 60, 300  # of two one-step fits. If the wider is no better, what is left is noise.
+FEWEST_STEPS = 12  # that can show noise
 MOST_ORDER = 8  # samples in a state
-CORRELATION = 0.6  # of neighbouring delays; for an oscillation they are a seventh of a period apart
-FINEST = 16  # steps in that time, at most, where no delays are needed
-HORIZON = 8  # strides over which forecasts are compared, and the least that a run should hold
+FINEST = 0.05  # of the state's RMS: the motion in a step, below which samples are skipped
+HORIZON = 8  # lags over which forecasts are compared, and as many give them their start
 TRIAL_ENTRIES = 5000  # rows × coordinates, on which each number of delays is tried
+WINDOWS = 200  # of the record, at most, in which forecasts are made
 GAIN = 0.9  # the share of the forecast error that one more delay must get below
+SIGNIFICANT = 4.0  # standard errors of a correlation
 
 
 @dataclass(frozen=True)
@@ -40,23 +46,34 @@ def find_embedding(data: Trajectories, system: System, seed: int) -> Embedding |
     if coordinates_of(pairs.thinned(ROWS // 4), Symmetry()).rank > MOST_COORDINATES:
         return None
     code = coordinates_of(pairs, Symmetry())
-    chains = Chains.of(pairs, code.encode, code.encode_parameter)
-    if code.rank > MOST_COORDINATES or not _noisy(chains, Draws(torch.zeros(0).double(), seed, 7)):
+    if code.rank > MOST_COORDINATES:
         return None
-    even = not system.discrete and data.times is None
-    lag = _lag(pairs, chains.values[chains.steps]) if even else 1
-    if not system.sensor_noise:  # a simulator, whose state is whole
-        return Embedding(system.stride or 1, system.delays or 0)
+
+    @cache
+    def chains_at(stride: int) -> Chains:
+        return Chains.of(
+            data.to_steps_of(stride).pairs(quiet=True), code.encode, code.encode_parameter
+        )
+
+    step = lag = system.stride or 1
+    if not (system.stride or system.discrete) and data.times is None:
+        step, lag = _time_scales(pairs, chains_at(1).values[chains_at(1).steps])
+    if not _noisy(chains_at(step), Draws(torch.zeros(0).double(), seed, 7)):
+        return None
     delays = system.delays
-    if delays is None:
-        delays = _delays(data.to_steps_of(system.stride or lag), code, seed)
-    return Embedding(system.stride or (lag if delays else max(lag // FINEST, 1)), delays)
+    if delays is None and system.sensor_noise:  # a simulator's state is whole
+        delays = _delays(data, code, chains_at, step, lag, seed)
+    return Embedding(lag if delays else step, delays or 0)
 
 
 def _noisy(chains: Chains, draws: Draws) -> bool:
     """Whether a typical step has an error that neither features nor earlier samples remove."""
     chains = chains.of_order(int(np.clip(np.median(chains.lengths) - 1, 1, MOST_ORDER // 2)))
-    steps = draws.rng.permutation(chains.steps)[:ROWS]
+    # A sensor that is stuck on one reading shows nothing of its noise.
+    moves = (chains.values[chains.steps] != chains.values[chains.steps - 1]).any(1)
+    steps = draws.rng.permutation(chains.steps[moves])[:ROWS]
+    if len(steps) < FEWEST_STEPS:
+        return False
     states, parameter, targets = (
         torch.from_numpy(x)
         for x in (
@@ -80,46 +97,86 @@ def _noisy(chains: Chains, draws: Draws) -> bool:
 
     shrink = min(len(steps) / (4 * WIDTHS[1]), 1.0)
     narrow, wide = (error(max(int(shrink * width), 1)) for width in WIDTHS)
-    return bool(((wide > PLATEAU * narrow) & (narrow > FAINTEST_NOISE)).any())
+    stays = (wide > PLATEAU * narrow) | ((shrink < 1) & (wide > PLAIN_NOISE))
+    return bool((stays & (narrow > FAINTEST_NOISE)).any())
 
 
-def _lag(pairs: Pairs, values: Array) -> int:
-    """The samples over which a record stays correlated, once trends and noise are set aside."""
+def _time_scales(pairs: Pairs, values: Array) -> tuple[int, int]:
+    """The stride for a state that is whole, and the lag between delays, both in samples.
+
+    Both come from the variogram V, the mean square of the change over a lag, to which white noise
+    adds a constant. V(2τ)/2 - V(τ) is the covariance of two successive changes. The lag is where
+    that peaks, and so where the last change tells most about the next: a seventh of a period, for
+    an oscillation. Dividing by √τ prefers the first of several peaks.
+    """
     runs = np.split(values, np.flatnonzero(np.diff(pairs.index.numpy()) > 1) + 1)
     most = int(np.median([len(run) for run in runs])) // (2 * HORIZON)
     if most < 2:
-        return 1
-    sums = np.zeros((most + 1, values.shape[1]))
-    for run in (run for run in runs if len(run) > most):
-        line = np.vander(np.linspace(-1, 1, len(run)), 2)
-        size = next_fast_len(len(run) + most)
-        spectrum = rfft(run - line @ np.linalg.lstsq(line, run)[0], size, axis=0)
-        sums += irfft(np.abs(spectrum) ** 2, size, axis=0)[: most + 1]
-    total = sums[1:].sum(1)  # white noise adds to the lag of 0 alone
-    return max(int(np.r_[total < CORRELATION * total[0], True].argmax()), 1)
+        return 1, 1
+    runs, lags = [run for run in runs if len(run) > 2 * most], np.arange(1, 2 * most + 1)
+    variogram = np.zeros(len(lags))
+    for run in runs:
+        run = run - run.mean(0)
+        size, squares = next_fast_len(len(run) + 2 * most), np.r_[0, (run**2).sum(1).cumsum()]
+        overlap = irfft((np.abs(rfft(run, size, axis=0)) ** 2).sum(1), size)[lags]
+        variogram += squares[-1] - squares[lags] + squares[-1 - lags] - 2 * overlap
+    variogram /= sum(map(len, runs)) - len(runs) * lags
+    covariance = variogram[1::2] / 2 - variogram[:most]
+    lag = 1 + int(((covariance - covariance[0]) / lags[:most] ** 0.5).argmax())
+    step = int(np.r_[variogram[:most] - variogram[0] > FINEST**2, True].argmax())
+    return min(step, max(lag // HORIZON, 1)), lag
 
 
-def _delays(data: Trajectories, code: Coordinates, seed: int) -> int:
-    """As many as each raise the evidence, and cut the error of forecasts."""
-    chains = Chains.of(data.pairs(quiet=True), code.encode, code.encode_parameter)
-    length = int(np.median(chains.lengths))
-    deepest = min(MOST_ORDER, length // 3)
+def _delays(
+    data: Trajectories,
+    code: Coordinates,
+    chains_at: Callable[[int], Chains],
+    step: int,
+    lag: int,
+    seed: int,
+) -> int:
+    """More are added until the fit's errors are white, or its forecasts stop improving."""
+    length = int(np.median(chains_at(lag).lengths))
+    deepest, lead = min(MOST_ORDER, length // 3), min(HORIZON, length // 2)
+    span, counts = (lead + HORIZON) * lag, data.lengths.numpy()
+    since = np.concatenate([np.arange(count) for count in counts])  # samples since the run began
+    window = (since % span == 0).cumsum()
+    chosen = window % -(-window[-1] // WINDOWS) == 0
+
+    def trial(order: int, stride: int) -> tuple[Solution, float]:
+        chains = chains_at(stride).of_order(deepest)
+        few = chains.part(chains.sampled(seed, TRIAL_ENTRIES))[0].of_order(order)
+        layout = replace(data.layout, fields=order * data.layout.fields)
+        fit = RecordFitter(few, code.delayed(order - 1), layout, Learning(), seed).piloted()
+        kept, first = chosen & (since % stride == 0), since % span < stride
+        windows = chains.part(kept[chains.time], first[chains.time])[0].of_order(order)
+        return fit.solution, forecast_error(windows, fit.estimate, lead * lag // stride)
+
     if deepest < 2:
         return 0
-    chains = chains.of_order(deepest)
-    chains = chains.part(chains.sampled(seed, TRIAL_ENTRIES))[0]
-    lead = min(HORIZON, length // 2)
-
-    def trial(order: int) -> tuple[float, float]:
-        layout = replace(data.layout, fields=order * data.layout.fields)
-        own = chains.of_order(order)
-        fit = RecordFitter(own, code.delayed(order - 1), layout, Learning(), seed).piloted()
-        return fit.solution.evidence, forecast_error(own, fit.estimate, lead, HORIZON)
-
-    evidence, error = trial(1)
+    solution, error = trial(1, step)
     for order in range(2, deepest + 1):
-        more, less = trial(order)
-        if more < evidence or less > GAIN * error:
+        if _white(solution):
             return order - 2
-        evidence, error = more, less
+        solution, less = trial(order, lag)
+        # A record with no lag is rough with kicks, whose part of the error no delay can lessen.
+        if less > (error if lag == 1 and order == 2 else GAIN * error):
+            return order - 2
+        error = less
     return deepest - 1
+
+
+def _white(solution: Solution) -> bool:
+    """Whether the fit's innovations are unrelated to their sums over any span before them."""
+    chains = solution.linear.chains
+    innovations = solution.innovations.reshape(chains.values.shape)[chains.steps]
+    sums, rows = np.r_[0 * innovations[:1], innovations.cumsum(0)], np.arange(len(innovations))
+    for span in 4 ** np.arange(4):
+        earlier = (
+            sums[rows] - sums[rows - np.minimum(span, chains.place[chains.steps] - chains.order)]
+        )
+        # The second factor is a standard error that holds where the noise's size varies.
+        spread = np.sqrt((innovations**2).T @ earlier**2)
+        if (np.abs(innovations.T @ earlier) > SIGNIFICANT * spread).any():
+            return False
+    return True

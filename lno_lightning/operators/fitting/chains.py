@@ -14,6 +14,7 @@ from lno_lightning.data.trajectories import Pairs
 
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 LONGEST = 2000  # steps. A longer chain is cut, so that work can be done a few chains at a time.
 PILOT_ENTRIES = 10_000  # rows × coordinates, on which choices are made
@@ -90,7 +91,7 @@ class Chains:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Index | NDArray[np.bool_]) -> Self:
+    def __getitem__(self, rows: Index | Mask) -> Self:
         """The rows must be whole chains, or their beginnings."""
         parts = {name: x[rows] for name, x in vars(self).items() if name != "order"}
         return replace(self, **parts)
@@ -121,7 +122,7 @@ class Chains:
         """Without the chains that are too short to hold a step."""
         return replace(self[self.lengths[self.number] > order], order=order)
 
-    def sampled(self, seed: int, entries: int = PILOT_ENTRIES) -> NDArray[np.bool_]:
+    def sampled(self, seed: int, entries: int = PILOT_ENTRIES) -> Mask:
         """True for rows with about so many entries. Long chains give stretches, so all are met."""
         rows, rng = entries // self.values.shape[1], np.random.default_rng(seed)
         if len(self) <= rows:
@@ -133,10 +134,10 @@ class Chains:
         marks = np.floor(rng.uniform() + share * np.arange(len(begins) + 1))
         return np.isin(piece, begins.argsort(kind="stable")[np.diff(marks) > 0])
 
-    def part(self, kept: NDArray[np.bool_]) -> tuple[Self, Index]:
-        """The chains that any rows make, and the rows that those hold."""
+    def part(self, kept: Mask, cuts: Mask | bool = False) -> tuple[Self, Index]:
+        """The chains that any rows make, and the rows that those hold. `cuts` begin new chains."""
         rows = np.flatnonzero(kept)
-        place = _places((self.place[rows] == 0) | np.r_[True, np.diff(rows) > 1])
+        place = _places(((self.place == 0) | cuts)[rows] | np.r_[True, np.diff(rows) > 1])
         cut = replace(self[rows], place=place)
         long = cut.lengths[cut.number] > self.order
         return cut[long], rows[long]
@@ -157,6 +158,6 @@ def differences(order: int) -> Array:
     return np.array([[(-1.0) ** j * comb(k, j) for j in range(order)] for k in range(order)])
 
 
-def _places(first: NDArray[np.bool_]) -> Index:
+def _places(first: Mask) -> Index:
     rows = np.arange(len(first))
     return rows - np.maximum.accumulate(rows * first)

@@ -7,10 +7,13 @@ from operator import add
 import numpy as np
 
 from lno_lightning.operators.fitting.chains import Array, Chains
+from lno_lightning.operators.fitting.loudness import quadratics, ratios
 from lno_lightning.operators.fitting.noise import KICK, SENSOR
-from lno_lightning.operators.fitting.whole_runs import Estimate, on_other_runs, regressors
+from lno_lightning.operators.fitting.settling import on_other_runs
+from lno_lightning.operators.fitting.whole_runs import Estimate, regressors
 
 FARTHEST = 100.0  # a run is held within so many times the data's size, so that it stays finite
+STRAYED = 2.0  # beside coordinates of RMS 1
 
 
 def free_runs(
@@ -38,13 +41,13 @@ def free_runs(
     by_place = np.split(chains.place.argsort(kind="stable"), np.bincount(chains.place).cumsum())
     for rows in by_place[lead:-1]:
         step = regressors(estimate.basis, chains, values, rows)[:, None] @ readouts[run[rows]]
-        values[rows] = (step[:, 0] + kicks[rows]).clip(-FARTHEST, FARTHEST)
+        loud = ratios(quadratics(values[rows - 1], chains.parameter[rows]), estimate.loudness)
+        values[rows] = (step[:, 0] + loud**0.5 * kicks[rows]).clip(-FARTHEST, FARTHEST)
     return values.reshape(len(readouts), -1, values.shape[1])
 
 
-def forecast_error(chains: Chains, estimate: Estimate, lead: int, horizon: int) -> float:
-    """The RMS error over `horizon` steps, in windows that each begin with `lead` known samples."""
-    windows = replace(chains, place=chains.place % (lead + horizon))
+def forecast_error(windows: Chains, estimate: Estimate, lead: int) -> float:
+    """The mean distance of free runs from the record. One that strays counts as the data's size."""
     windows = windows[windows.lengths[windows.number] > lead]
     missed = free_runs(windows, estimate, lead)[0] - windows.values
-    return float((missed[windows.place >= lead] ** 2).mean() ** 0.5)
+    return float(np.abs(missed[windows.place >= lead]).clip(max=STRAYED).mean())

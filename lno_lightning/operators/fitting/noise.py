@@ -12,27 +12,35 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky_banded, lapack
 
+from lno_lightning.operators.fitting.banded import inverse_in_band
 from lno_lightning.operators.fitting.chains import Array, Chains, differences
+from lno_lightning.operators.fitting.loudness import Loudness
 
-# Rows of a table of variances, with a column for each coordinate. A kick to a hidden variable
-# reaches a sensor over more than one step, so chains with delays also have kicks that last two.
-SENSOR, KICK, LASTING_KICK = range(3)
+# Rows of a table of variances, with a column for each coordinate: sensor noise, then kicks.
+SENSOR, KICK = range(2)
 
 
 class Sources:
-    """What does not change with the fit: where kicks act, and how the first states are spread."""
+    """What does not change with the fit: where kicks act, and how the first states are spread.
+
+    A kick to a hidden variable reaches the sensor over several steps. With d delays there are
+    d + 1 kinds of kick, the moving averages (1 + z)ᵏ (1 - z)ᵈ⁻ᵏ, the roughest first.
+    """
 
     def __init__(self, chains: Chains) -> None:
         (count, size), order, steps = chains.values.shape, chains.order, chains.steps
-        self.chains, self.shape = chains, (KICK + min(order, 2), size)
+        self.chains, self.shape = chains, (KICK + order, size)
         roots = np.zeros(count)
         roots[steps] = chains.duration[steps] ** 0.5
         kicks = sparse.kron(sparse.diags_array(roots), sparse.eye_array(size), "csr")
-        self.kicks = [kicks]
-        if order > 1:  # the last rows of a chain are followed by first rows, which take no kicks
-            both = sparse.eye_array(count * size) + sparse.eye_array(count * size, k=-size)
-            self.kicks.append(kicks @ both / 2**0.5)
-        self.mean = chains.values.mean(0)
+        self.kicks, lags = [], list(-size * np.arange(order))
+        for smooth in range(order):
+            taps = np.poly([-1.0] * smooth + [1.0] * (order - 1 - smooth)) * np.ones(order)
+            average = sparse.diags_array(
+                taps / np.linalg.norm(taps), offsets=lags, shape=kicks.shape
+            )
+            self.kicks.append(kicks @ average)
+        self.loudness, self.mean = Loudness(chains), chains.values.mean(0)
         windows = chains.values[steps[:, None] - order + np.arange(order)] - self.mean
         windows = windows.reshape(len(steps), -1)
         firsts, weight = windows[chains.place[steps] == order], windows.shape[1]
@@ -52,6 +60,7 @@ class Covariance:
 
     sources: Sources
     variances: Array
+    ratios: Array  # (rows, coordinates), by which they are multiplied
     slopes: Array  # (steps, entries of a state, coordinates): the Jacobian of each step
 
     @cached_property
@@ -67,10 +76,11 @@ class Covariance:
         past = sparse.bsr_array((blocks.reshape(-1, size, size), columns, pointers), (total, total))
         return (sparse.eye_array(total, format="csr") - past).tocsr()
 
-    @property
+    @cached_property
     def loadings(self) -> list[sparse.csr_array]:
         """For each kind of noise, the matrix that takes it to the residuals."""
-        return [self.link, *self.sources.kicks]
+        sizes = sparse.diags_array(self.ratios.ravel() ** 0.5)
+        return [matrix @ sizes for matrix in (self.link, *self.sources.kicks)]
 
     @cached_property
     def factor(self) -> Array:
@@ -89,6 +99,23 @@ class Covariance:
     def log_determinant(self) -> float:
         return 2 * float(np.log(self.factor[0]).sum())
 
+    @cached_property
+    def tilt(self) -> Array:
+        """The gradient of -½ log det C by each step's Jacobian, which is a part of C⁻¹ A R.
+
+        Without it, kicks that the smoothed states have taken up would pull multipliers towards 1.
+        """
+        chains, size = self.sources.chains, self.sources.shape[1]
+        if not self.variances[SENSOR].any():
+            return np.zeros_like(self.slopes)
+        product = inverse_in_band(self.factor, chains.order * size) @ self.link
+        step, lag, entry, output = np.ix_(chains.steps, range(chains.order), *[range(size)] * 2)
+        rows, columns = np.broadcast_arrays(step * size + output, (step - 1 - lag) * size + entry)
+        by_sample = product[rows.ravel(), columns.ravel()].reshape(rows.shape)
+        noise = (self.variances[SENSOR] * self.ratios).ravel()[columns]
+        by_sample = (by_sample * noise).reshape(*rows.shape[:2], -1)
+        return (differences(chains.order) @ by_sample).reshape(self.slopes.shape)
+
     def whiten(self, columns: Array, part: slice = slice(None)) -> Array:
         """L⁻¹ times them. A `part` must be the entries of whole chains."""
         return lapack.dtbtrs(self.factor[:, part], columns, uplo="L")[0]
@@ -100,7 +127,9 @@ class Covariance:
     def sensor_noise(self, pulls: Array) -> Array:
         """Its expected value R Aᵀ C⁻¹ e, (rows, coordinates, columns), given the pulls C⁻¹ e."""
         shape = *self.sources.chains.values.shape, -1
-        return (self.link.T @ pulls).reshape(shape) * self.variances[SENSOR][:, None]
+        return (self.link.T @ pulls).reshape(shape) * (self.variances[SENSOR] * self.ratios)[
+            ..., None
+        ]
 
     def sensitivities(self, pull: Array) -> tuple[Array, Array]:
         """For the derivative B of C by each variance: sᵀBs, and Bs as a column, of one pull s."""

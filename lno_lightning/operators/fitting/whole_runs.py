@@ -16,7 +16,7 @@ from scipy.linalg import eigh
 from scipy.optimize import lsq_linear
 
 from lno_lightning.operators.fitting.chains import Array, Chains, Index
-from lno_lightning.operators.fitting.noise import KICK, SENSOR, Covariance, Sources
+from lno_lightning.operators.fitting.noise import SENSOR, Covariance, Sources
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
 
 PROBES = 8  # simulated records that estimate traces; they add an eighth to the noise's variance
@@ -25,8 +25,6 @@ GROWTH = 5.0  # of a variance in a round, up or down. Kicks fade slowly, which a
 LEAST_VARIANCE = 1e-14  # beside coordinates of size 1
 LEAST_SHARE = 1e-9  # of one kind of noise in their sum, which keeps C well enough conditioned
 LEAST_INFORMATION = 0.05  # the share of that on the noise which the readout is taken to leave
-SETTLED = 0.5  # a round that gains less log-likelihood moves nothing by a standard error
-SLACK, HALVINGS = 3.0, 5  # the log-likelihood that the probes' own noise may cost a round
 NUDGE = 1e-6  # of the differences that give a derivative of the features
 
 
@@ -50,42 +48,25 @@ class Estimate:
     readout: Array  # (features, coordinates)
     factors: Array  # (groups - 1, coordinates), of the prior
     variances: Array  # (kinds of noise, coordinates); a variance of 0 stays so
+    loudness: Array  # the weights by which they change from step to step
     values: Array  # the true samples
 
-    @classmethod
-    def first(cls, basis: Basis, chains: Chains, sensed: bool = True) -> "Estimate":
-        """A one-step fit, with its error put down to all kinds of noise alike.
-
-        Sensor noise is left out unless the record is `sensed`, and has runs of two steps or more.
-        """
-        steps, (kinds, size) = chains.steps, Sources(chains).shape
-        rows = regressors(basis, chains, chains.values)
-        linear = np.r_[basis.group == 0, np.ones(rows.shape[1] - len(basis.group), bool)]
-        readout = np.zeros((rows.shape[1], size))
-        readout[linear] = np.linalg.lstsq(rows[:, linear], chains.values[steps])[0]
-        error = ((chains.values[steps] - rows @ readout) ** 2).mean(0).clip(LEAST_VARIANCE)
-        variances = np.tile(error, (kinds, 1))
-        variances[SENSOR] = 0
-        factors = np.tile(error, (int(basis.group.max()), 1))
-        estimate = cls(basis, readout, factors, variances, chains.values)
-        for _ in range(2):
-            solution = Round(chains, estimate).solved()
-            error = (solution.residual.reshape(-1, size)[steps] ** 2).mean(0).clip(LEAST_VARIANCE)
-            variances = np.tile(error / (kinds - 1), (kinds, 1))
-            variances[SENSOR] = 0
-            estimate = replace(solution.estimate, variances=variances)
-        if sensed and chains.place.max() > chains.order:
-            variances = variances / 2
-            variances[SENSOR] = error / (
-                2 + 2 * (Round(chains, estimate).slopes ** 2).sum(1).mean(0)
-            )
-        return replace(estimate, variances=variances)
+    def prior(self, basis: Basis | None = None) -> Prior:
+        """With its factors, for its own basis or another. Each coordinate has its own groups."""
+        basis, size = basis or self.basis, self.readout.shape[1]
+        forcing = len(self.readout) - len(self.basis.group)
+        group = np.r_[basis.group, np.zeros(forcing, int)][:, None]
+        group = np.where(group > 0, (group - 1) * size + np.arange(size) + 1, 0).ravel()
+        shape = np.r_[basis.shape, np.ones(forcing)].repeat(size)
+        return Prior(shape, group, np.r_[1.0, self.factors.ravel()])
 
     def halfway_to(self, other: Self) -> Self:
         return replace(
             self,
             readout=(self.readout + other.readout) / 2,
+            factors=((self.factors**0.5 + other.factors**0.5) / 2) ** 2,
             variances=(self.variances * other.variances) ** 0.5,
+            loudness=(self.loudness + other.loudness) / 2,
             values=(self.values + other.values) / 2,
         )
 
@@ -102,7 +83,8 @@ class Round:
         self.parameter = chains.parameter[self.steps]
         readout = estimate.readout[: len(estimate.basis.group)]
         self.slopes = estimate.basis.slopes(self.states, self.parameter, readout)
-        self.covariance = Covariance(self.sources, estimate.variances, self.slopes)
+        ratios = self.sources.loudness(estimate.loudness)
+        self.covariance = Covariance(self.sources, estimate.variances, ratios, self.slopes)
         # What the features should give, if the recorded state is off the estimate by its noise.
         noise = chains.states(chains.values - estimate.values, self.steps)
         self.targets = chains.values - self.sources.mean
@@ -133,11 +115,12 @@ class Round:
     def own_residual(self) -> Array:
         return self.residual(self.rows @ self.estimate.readout)
 
-    def log_posterior(self, prior: Prior) -> float:
-        """Of the estimate, with the true states integrated out, but for a constant."""
-        innovations = self.covariance.whiten(self.own_residual)
+    def evidence(self, gram: Array) -> float:
+        """The log marginal likelihood by Laplace's method at the estimate, but for a constant."""
+        innovations, prior = self.covariance.whiten(self.own_residual), self.estimate.prior()
         penalty = (self.estimate.readout.ravel() ** 2 / prior.variances).sum()
-        return -float(innovations @ innovations + self.covariance.log_determinant + penalty) / 2
+        misfit = innovations @ innovations + self.covariance.log_determinant + penalty
+        return Posterior(gram, np.zeros(len(gram)), prior).log_volume - float(misfit) / 2
 
     def solved(self, basis: Basis | None = None) -> "Solution":
         """The readout of the estimate's basis, or of another."""
@@ -148,53 +131,28 @@ class Round:
         """The whitened residuals of simulated records. All rounds share them."""
         return np.random.default_rng(self.seed).standard_normal((self.chains.values.size, PROBES))
 
-    @cached_property
-    def tilt(self) -> Array:
-        """The gradient of -½ log det C by each step's Jacobian, E[C⁻¹e · noise].
-
-        Without it, kicks that the smoothed states have taken up would pull multipliers towards 1.
-        """
-        pulls = self.covariance.colour(self.white)
-        noise = self.covariance.sensor_noise(pulls)
-        noise = self.chains.states(noise.reshape(len(noise), -1), self.steps)
-        pulls = pulls.reshape(*self.chains.values.shape, PROBES)[self.steps]
-        return noise.reshape(len(pulls), -1, PROBES) @ pulls.transpose(0, 2, 1) / PROBES
-
 
 class Solution:
     """The posterior of the readout in one round. Weights are the readout's entries, by rows."""
 
-    def __init__(self, linear: Round, basis: Basis) -> None:
+    def __init__(self, linear: Round, basis: Basis, moves: bool = True) -> None:
+        """Unless it `moves`, it keeps the round's own readout and prior."""
         self.linear, self.basis, self.covariance = linear, basis, linear.covariance
         before, size = linear.estimate, linear.chains.values.shape[1]
         own = basis is before.basis
         self.rows = linear.rows if own else regressors(basis, linear.chains, before.values)
-        gram = sum(block.T @ block for _, block in self._whitened())
+        self.gram = np.asarray(sum(block.T @ block for _, block in self._whitened()))
         pulls = self.covariance.colour(self.covariance.whiten(linear.targets.ravel()))
         self.tilt = self._tilt()
-        extra = self.rows.shape[1] - len(basis.group)
-        group = np.r_[basis.group, np.zeros(extra, int)][:, None]
-        group = np.where(group > 0, (group - 1) * size + np.arange(size) + 1, 0).ravel()
-        shape = np.r_[basis.shape, np.ones(extra)].repeat(size)
-        prior = Prior(shape, group, np.r_[1.0, before.factors.ravel()])
-        self.posterior = Posterior(np.asarray(gram), self._gather(pulls)[:, 0] + self.tilt, prior)
-        self.posterior = self.posterior.tuned()
-        self.readout = self.posterior.mean.reshape(-1, size)
+        posterior = Posterior(self.gram, self._gather(pulls)[:, 0] + self.tilt, before.prior(basis))
+        self.posterior = posterior.tuned() if moves else posterior
+        self.readout = self.posterior.mean.reshape(-1, size) if moves else before.readout
         self.residual = linear.residual(self.rows @ self.readout)
         self.innovations = self.covariance.whiten(self.residual)
 
-    @property
+    @cached_property
     def evidence(self) -> float:
-        """The log marginal likelihood of the record, but for a constant, as the round began."""
-        return self.linear.log_posterior(self.posterior.prior) + self.posterior.log_volume
-
-    @property
-    def promised_evidence(self) -> float:
-        """The same after the round, as far as its linearisation holds."""
-        misfit = self.innovations @ self.innovations + self.covariance.log_determinant
-        turn = self.tilt @ self.posterior.mean - np.vdot(self.linear.tilt, self.linear.slopes)
-        misfit += (self.posterior.mean**2 / self.posterior.prior.variances).sum()
-        return float(turn - misfit / 2 + self.posterior.log_volume)
+        return Round(self.linear.chains, self.estimate, self.linear.sources).evidence(self.gram)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -202,12 +160,14 @@ class Solution:
         before = self.linear.estimate
         factors = self.posterior.prior.factors[1:].reshape(before.factors.shape)
         values = self.linear.smoothed(self.residual)
-        return Estimate(self.basis, self.readout, factors, before.variances, values)
+        return replace(
+            before, basis=self.basis, readout=self.readout, factors=factors, values=values
+        )
 
     @cached_property
     def change(self) -> Array:
         """The gradient that this round's change of the weights stands for."""
-        step = (self.readout - self.linear.estimate.readout).ravel()
+        step = self.posterior.mean - self.linear.estimate.readout.ravel()
         return self.posterior.factor.T @ (self.posterior.factor @ step)
 
     def improved(self) -> tuple[Estimate, float]:
@@ -225,7 +185,11 @@ class Solution:
         step = (new - old).ravel()[free]
         gain = gradient @ step - step @ information @ step / 2
         gain += self.change @ self.posterior.solve(self.change) / 2
-        return replace(self.estimate, variances=new), float(gain)
+        loudness = self.linear.sources.loudness.improved(self.estimate.loudness, self.innovations)
+        gain += (
+            np.log(self.linear.sources.loudness(loudness) / self.covariance.ratios) ** 2
+        ).sum() / 4
+        return replace(self.estimate, variances=new, loudness=loudness), float(gain)
 
     @property
     def noise_errors(self) -> Array:
@@ -281,10 +245,10 @@ class Solution:
         return gradient, axes * (1 - taken).clip(LEAST_INFORMATION) @ axes.T, coupling
 
     def _tilt(self) -> Array:
-        """`Round.tilt` as a gradient by the weights."""
+        """`Covariance.tilt` as a gradient by the weights."""
         linear, total = self.linear, np.zeros((self.rows.shape[1], self.linear.slopes.shape[2]))
         plain = self.rows[:, : len(self.basis.group)].sum(0)
-        for output, direction in enumerate(linear.tilt.transpose(2, 0, 1)):
+        for output, direction in enumerate(self.covariance.tilt.transpose(2, 0, 1)):
             if largest := np.abs(direction).max():
                 moved = linear.states + NUDGE / largest * direction
                 change = self.basis.features(moved, linear.parameter).sum(0) - plain
@@ -319,43 +283,7 @@ class Solution:
             yield part, self.covariance.whiten(block.reshape(width * size, -1).T, part)
 
 
-def settle(chains: Chains, estimate: Estimate, rounds: int, seed: int = 0) -> Solution:
-    """The last of so many rounds, or the first that changes nothing that matters.
-
-    A round's change is halved until it does not lower the posterior.
-    """
-    sources = Sources(chains)
-    solution = Round(chains, estimate, sources, seed).resmoothed().solved()
-    for _ in range(rounds - 1):
-        (estimate, gain), prior = solution.improved(), solution.posterior.prior
-        if gain < SETTLED:
-            break
-        least = solution.linear.log_posterior(prior) - SLACK
-        for _ in range(HALVINGS):
-            linear = Round(chains, estimate, sources, seed).resmoothed()
-            if linear.log_posterior(prior) > least:
-                break
-            estimate = estimate.halfway_to(solution.linear.estimate)
-        else:
-            break
-        solution = linear.solved()
-    return solution
-
-
 def regressors(basis: Basis, chains: Chains, values: Array, steps: Index | None = None) -> Array:
     steps = chains.steps if steps is None else steps
     rows = basis.features(chains.states(values, steps), chains.parameter[steps])
     return np.c_[rows, chains.forcing(steps)] if chains.inputs.size else rows
-
-
-def on_other_runs(chains: Chains, estimate: Estimate) -> Estimate:
-    """With the states of other chains. Added kicks fade, or the first linearisation could stray."""
-    variances, sources = estimate.variances, Sources(chains)
-    values, added = chains.values, variances[SENSOR]
-    while added.any():
-        added = np.where(added > variances[KICK:].sum(0), added / GROWTH**2, 0.0)
-        raised = variances.copy()
-        raised[KICK] += added
-        trial = replace(estimate, variances=raised, values=values)
-        values = Round(chains, trial, sources).resmoothed().estimate.values
-    return replace(estimate, values=values)

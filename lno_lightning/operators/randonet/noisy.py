@@ -17,7 +17,8 @@ from lno_lightning.operators.fitting.chains import Array, Chains
 from lno_lightning.operators.fitting.forecasts import free_runs
 from lno_lightning.operators.fitting.noise import KICK, SENSOR
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.fitting.whole_runs import Solution, settle
+from lno_lightning.operators.fitting.settling import settle
+from lno_lightning.operators.fitting.whole_runs import Solution
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.records import Cosines, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
@@ -118,6 +119,7 @@ def _noise_levels(solution: Solution, code: Coordinates) -> dict[str, object]:
     """Standard deviations at one sensor, in the data's units; that of the kicks is for one step."""
     variances = solution.estimate.variances
     variances = variances * (variances > SIGNIFICANT * solution.noise_errors)
+    variances = variances * solution.covariance.ratios.mean(0)
     fields, field = len(code.mean), code.field.long().numpy()
     modes, points = np.bincount(field, minlength=fields).clip(1), code.mean[0].numel()
 

@@ -13,23 +13,20 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting.chains import PILOT_ENTRIES, Array, Chains, differences
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.fitting.whole_runs import (
-    Estimate,
-    Solution,
-    on_other_runs,
-    settle,
-)
+from lno_lightning.operators.fitting.settling import first_fit, on_other_runs, settle
+from lno_lightning.operators.fitting.whole_runs import Estimate, Solution
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.operators.randonet.tuning import OF_THE_PARAMETER, search
 
 # Budgets. A round costs the entries (rows × coordinates) times the square of the weights.
-WIDTH = 240  # cosines that are drawn
+WIDTH, MOST_WIDTH = 60, 240  # cosines that are drawn: for each input, and in all
 MOST_KEPT, MOST_WEIGHTS = 100, 480  # of their principal components: for an output, and for all
 MOST_COORDINATES, MOST_WORK = 8, 4e10
 POD_VALUES = 4_000_000  # of the snapshots that give the modes
-PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 20, 6
+PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 20, 10
+FIRST_KICKS = 0.002  # beside the sensor noise's variance, on runs that the readout has not yet met
 FAINTEST = 1e-7  # a principal component's size beside the first's; below it rounding shows
 FIRST_DESIGN = Design(bandwidth=1.0, locality=0.7)
 
@@ -88,7 +85,7 @@ class Fitted:
 
     @property
     def estimate(self) -> Estimate:
-        return self.solution.linear.estimate
+        return self.solution.estimate
 
 
 class RecordFitter:
@@ -104,8 +101,10 @@ class RecordFitter:
         branch: Branch | None = None,
     ) -> None:
         self.chains, self.settings, self.seed = chains, settings, seed
-        self.size, self.width = chains.values.shape[1], settings.branch_width or WIDTH
+        self.size = chains.values.shape[1]
         self.varying = torch.from_numpy(np.abs(chains.parameter).max(0) > 0)
+        inputs = code.rank + int(self.varying.sum())
+        self.width = settings.branch_width or min(WIDTH * inputs, MOST_WIDTH)
         self.pilot = self._thinned(PILOT_ENTRIES)
         typical = torch.from_numpy(self.pilot.states(self.pilot.values, self.pilot.steps))
         self.probes = Probes(code, layout, typical, self.width, Draws(typical, seed, 5))
@@ -119,9 +118,9 @@ class RecordFitter:
 
     def piloted(self, sensed: bool = True) -> Fitted:
         """A fit to a part of the record, with the design of the greatest evidence."""
-        first = Estimate.first(self._basis(self.start, self.pilot.values), self.pilot, sensed)
-        fitted = Fitted(settle(self.pilot, first, PILOT_ROUNDS, self.seed), self.start)
-        return self._redesigned(fitted)
+        basis = self._basis(self.start, self.pilot.values)
+        first = first_fit(basis, self.pilot, PILOT_ROUNDS, sensed, self.seed)
+        return self._redesigned(Fitted(first, self.start))
 
     def finished(self, fitted: Fitted) -> Fitted:
         """A pilot's design is chosen again, on its better states, and then fitted to all runs."""
@@ -130,7 +129,7 @@ class RecordFitter:
         chains = self._thinned(max(int(MOST_WORK / weights**2), PILOT_ENTRIES))
         if len(chains) == len(self.pilot):
             return fitted
-        estimate = on_other_runs(chains, fitted.estimate)
+        estimate = on_other_runs(chains, fitted.estimate, FIRST_KICKS)
         return replace(fitted, solution=settle(chains, estimate, LAST_ROUNDS, self.seed))
 
     def _redesigned(self, fitted: Fitted) -> Fitted:
@@ -138,10 +137,13 @@ class RecordFitter:
 
         @cache
         def solved(design: Design) -> Solution:
+            if design == fitted.design:
+                return fitted.solution
             return linear.solved(self._basis(design, linear.estimate.values))
 
         def error(design: Design) -> float:
-            return math.exp(-solved(design).promised_evidence / self.pilot.values.size)
+            loss = fitted.solution.evidence - solved(design).evidence
+            return math.exp(min(loss / self.pilot.values.size, 1.0))
 
         # A move must gain one unit of log evidence.
         design, _ = search(error, fitted.design, self.fixed, 1 / self.pilot.values.size, sweeps=1)

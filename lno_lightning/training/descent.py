@@ -21,7 +21,7 @@ from lno_lightning.operators.gradient.records import for_descent
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.support.wording import spelled
 from lno_lightning.training.modules import OperatorModule, PairData, SaveModel
-from lno_lightning.training.objectives import Objective, Projection
+from lno_lightning.training.objectives import DIVERGED, Objective, Projection
 from lno_lightning.training.quiet import quiet_lightning
 
 log = logging.getLogger(__name__)
@@ -116,9 +116,9 @@ class GradientModule(OperatorModule):
 
     def training_step(self, rows: Tensor) -> Tensor:
         pairs = self.pairs.train[rows]
-        loss = self.objective.training_loss(pairs, self.global_step, self._error)
-        self.log("train_loss", loss.float(), batch_size=len(rows))
-        return self.objective.descended(loss)
+        loss, squares = self.objective.training_loss(pairs, self.global_step, self._error)
+        self.log("train_loss", squares.float(), batch_size=len(rows))
+        return loss
 
     def on_validation_epoch_start(self) -> None:
         self.objective.begin_validation(self.pairs.train, self._error)
@@ -138,7 +138,7 @@ class GradientModule(OperatorModule):
             "fingerprint": self.fingerprint,
             "best": [self.best_loss, self.best_state],
             "epochs": self.trainer.max_epochs,
-            "projects": self.operator.projects,
+            "ridge": self.objective.ridge if self.operator.projects else None,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -157,10 +157,12 @@ class GradientModule(OperatorModule):
         require(
             all(map(math.isclose, ours["fingerprint"], self.fingerprint))
             and shapes[0] == shapes[1]
-            and ours.get("projects", False) == self.operator.projects,
+            and (ours.get("ridge") is not None) == self.operator.projects,
             "`Job.resume` belongs to other data or another network. Repeat that run's overrides.",
         )
         self.best_loss, self.best_state = ours["best"]
+        if self.operator.projects:
+            self.objective.ridge = ours["ridge"]
         if self.free_length:  # the learning rate's schedule was laid out for these
             self.trainer.fit_loop.max_epochs = ours.get("epochs", EPOCHS)
 
@@ -169,7 +171,7 @@ class GradientModule(OperatorModule):
         assert self.splits is not None
         state = self.best_state or self.network.state_dict()
         if not all(value.isfinite().all() for value in state.values()):
-            raise ConvergenceError("Training diverged. Lower `Training.optimizer.lr`.")
+            raise ConvergenceError(DIVERGED)
         self.operator.network.load_state_dict({name: x.cpu() for name, x in state.items()})
         fit, operator = self.model.fit, self.operator
         if not operator.projects:

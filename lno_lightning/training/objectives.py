@@ -1,4 +1,4 @@
-"""What gradient descent minimises: a network's own error, or what a solved last layer leaves."""
+"""What gradient descent minimises: a network's error, or minus the evidence for its features."""
 
 import math
 from dataclasses import replace
@@ -15,11 +15,14 @@ from lno_lightning.operators.fitting.least_squares import gram
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.gradient import GradientOperator, like_weights
 from lno_lightning.operators.gradient.last_layer import penalties
+from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.memory import require_memory
 
 # The batches that suffice before a closing fit with random features, and with variable projection.
-BRIEF_STEPS, PROJECTED_STEPS = 1500, 300
-ROWS_A_FEATURE = 3  # with fewer, a batch's last layer comes close to interpolating it
+BRIEF_STEPS, PROJECTED_STEPS = 1500, 250
+ROWS_A_FEATURE = 2  # in a batch, where the data has so many
+FIRST_RIDGE, MOST_RIDGE = 1e-8, 1.0  # on the hidden units' readout; the evidence moves it
+DIVERGED = "Training diverged. Lower `Training.optimizer.lr`."
 
 
 class Objective:
@@ -28,6 +31,8 @@ class Objective:
     `error` is the root of the best validation loss so far, and 0 before the first.
     """
 
+    ridge = FIRST_RIDGE  # all that an objective remembers from one batch to the next
+
     def __init__(
         self, operator: GradientOperator, network: nn.Module, symmetry: Symmetry, batch_size: int
     ) -> None:
@@ -35,12 +40,10 @@ class Objective:
         self.batch_size = batch_size
         self.steps = BRIEF_STEPS if operator.brief_training else None  # that are enough, if known
 
-    def training_loss(self, pairs: Pairs, step: int, error: float) -> Tensor:
-        return self._loss(pairs, self.symmetry.actions[step % len(self.symmetry)])
-
-    def descended(self, loss: Tensor) -> Tensor:
-        """The function of the loss that the optimiser sees."""
-        return loss
+    def training_loss(self, pairs: Pairs, step: int, error: float) -> tuple[Tensor, Tensor]:
+        """What the optimiser descends, and the mean squared error."""
+        loss = self._loss(pairs, self.symmetry.actions[step % len(self.symmetry)])
+        return loss, loss.detach()
 
     def begin_validation(self, train: Pairs, error: float) -> None:
         """Called before the batches of each validation."""
@@ -58,11 +61,16 @@ class Objective:
 
 
 class Projection(Objective):
-    """Variable projection: the least penalised error that any last layer gives on a batch.
+    """Variable projection: the last layer is solved for on each batch, and integrated out.
 
-    It is a function of the hidden weights alone. At the minimum its derivative in the readout
-    vanishes, so the solve needs no gradient. The given `batch_size` is the number of rows that pass
-    through the network at a time; a batch has at least `ROWS_A_FEATURE` pairs for each feature.
+    With n rows of features Φ, the ridges Λ and A = ΦᵀΦ/n + Λ, minus the log evidence is, but for a
+    factor and a constant,
+
+        log min_W (|ΦW - Y|²/n + tr WᵀΛW) + log det A / n,
+
+    a function of the hidden weights alone. The second term charges for features that fit only this
+    batch, or its noise. The given `batch_size` is the number of rows that pass through the network
+    at a time.
     """
 
     def __init__(
@@ -80,6 +88,7 @@ class Projection(Objective):
         batches = max(pairs // max(ROWS_A_FEATURE * count, batch_size), 1)  # all of one size
         super().__init__(operator, network, symmetry, math.ceil(pairs / batches))
         self.block, self.seed, self.steps = batch_size, seed, PROJECTED_STEPS
+        self.units = operator.own_features.hidden(code.spread, code.centre).numel()
         require_memory(  # in float64: the features and their gradient, and some Gram matrices
             8 * count * (6 * self.batch_size + 10 * count),
             f"A last layer on {count} features",
@@ -89,18 +98,24 @@ class Projection(Objective):
         for weights in set(network.parameters()) - hidden:
             weights.requires_grad_(False)
 
-    def training_loss(self, pairs: Pairs, step: int, error: float) -> Tensor:
+    def training_loss(self, pairs: Pairs, step: int, error: float) -> tuple[Tensor, Tensor]:
         features, targets = self._rows(pairs, step, error)
-        readout, ridge = _readout(features.detach(), targets, error)
-        squares = (features @ readout - targets).square().sum() / len(features)
-        return (squares + ridge * readout.square().sum()) / targets.shape[1]
-
-    def descended(self, loss: Tensor) -> Tensor:
-        """The loss falls by many decades, and the gradient of its logarithm keeps its size."""
-        return loss.clamp_min(1e-300).log().float()
+        rows, fixed = len(features), features.detach()
+        readout, factor, ridges = self._solved(fixed, targets, error)
+        inverse = torch.cholesky_inverse(factor)
+        # At the minimum the derivative in W vanishes, so the solve needs no gradient.
+        squares = (features @ readout - targets).square().sum() / rows
+        misfit = squares + ridges @ readout.square().sum(1)
+        volume = 2 / rows**2 * (features * (fixed @ inverse)).sum()  # has the log det's gradient
+        # MacKay's update, from the number of weights that the data determines.
+        determined, squares = 1 - ridges * inverse.diagonal(), squares.detach()
+        noise = squares / (rows - determined.sum()).clamp_min(1)
+        ridge = noise * determined[-self.units :].sum() / readout[-self.units :].square().sum()
+        self.ridge = float(ridge.nan_to_num(FIRST_RIDGE).clamp(0, MOST_RIDGE))
+        return (misfit.clamp_min(1e-300).log() + volume).float(), squares / targets.shape[1]
 
     def begin_validation(self, train: Pairs, error: float) -> None:
-        self.readout, _ = _readout(*self._rows(train.thinned(2 * self.batch_size)), error)
+        self.readout = self._solved(*self._rows(train.thinned(3 * self.batch_size)), error)[0]
 
     def validation_loss(self, pairs: Pairs) -> Tensor:
         features, targets = self._rows(pairs)
@@ -122,14 +137,19 @@ class Projection(Objective):
         weights = rows.weights(operator.settings["focus"])[:, None]
         return weights * values, weights * rows.targets
 
+    def _solved(
+        self, features: Tensor, targets: Tensor, error: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The readout, the Cholesky factor of A, and the diagonal of Λ.
 
-def _readout(features: Tensor, targets: Tensor, error: float) -> tuple[Tensor, float]:
-    """The readout for a batch, and its ridge.
-
-    Training can afford the Gram matrix, which is quick but resolves no ridge below its rounding.
-    """
-    matrix = gram(features) / len(features)
-    ridge = penalties(error)[0] + 4 * torch.finfo(matrix.dtype).eps * float(matrix.trace())
-    matrix.diagonal().add_(ridge)
-    factor = torch.linalg.cholesky_ex(matrix).L
-    return torch.cholesky_solve(features.T @ targets / len(features), factor), ridge
+        Training makes do with the Gram matrix, which resolves no ridge below its rounding.
+        """
+        rows, matrix = len(features), gram(features) / len(features)
+        rounding = 4 * torch.finfo(matrix.dtype).eps * float(matrix.trace())
+        ridges = torch.full_like(matrix[0], penalties(error)[0] + rounding)
+        ridges[-self.units :] += self.ridge * self.batch_size / rows
+        matrix.diagonal().add_(ridges)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            raise ConvergenceError(DIVERGED)
+        return torch.cholesky_solve(features.T @ targets / rows, factor), factor, ridges

@@ -20,7 +20,7 @@ from lno_lightning.analysis.tasks import Evaluate
 from lno_lightning.app import hardware
 from lno_lightning.app.configuration import build
 from lno_lightning.app.folder import RECORD, RunFolder, texts
-from lno_lightning.app.resuming import OwnSignals, Resumable, began_as_recorded
+from lno_lightning.app.resuming import OwnSignals, Resumable, began_as_recorded, began_projected
 from lno_lightning.app.stopping import Stopped, signals
 from lno_lightning.data.splits import Splits, split
 from lno_lightning.data.trajectories import Trajectories
@@ -124,6 +124,7 @@ class Job:
                 "resume= continues gradient training, with refine.rounds=0. To analyse a model, "
                 "use checkpoint=.",
             )
+            operator.takes_whole_runs &= began_projected(config.resume)
         as_recorded = config.resume is not None and began_as_recorded(config.resume)
 
         def train(model: Model, splits: Splits, last: bool) -> None:

@@ -80,6 +80,11 @@ def began_as_recorded(name: str) -> bool:
     return bool(state.get("lno_as_recorded", state["lno"]["format"] == 1))
 
 
+def began_projected(name: str) -> bool:
+    """Only training that solves for the last layer can have begun on a record's whole runs."""
+    return _state(resume_file(name))["lno"].get("ridge") is not None
+
+
 def _state(path: Path) -> dict[str, Any]:
     content = unpacked(path, "`Job.resume`", "resume.ckpt")
     require(

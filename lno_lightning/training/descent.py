@@ -191,19 +191,16 @@ class GradientModule(OperatorModule):
         fit, operator = self.model.fit, self.operator
         own = f"test MSE of {fit['network_mse']:.1e}"
         if operator.closing is None:
-            note = f"{_NOTE} alone gives the answers, with no random features and a {own}."
+            note = f"{_NOTE} alone gives the answers, with a {own}. No random features are used."
         elif operator.closed is None:
             note = f"{_NOTE} gives the answers, with a {own}; random features give the error bars."
             note += " A closing fit with them did no better." * operator.closing_fit
         else:
-            note = (
-                f"{_NOTE} has a {own}; a closing fit with random features took that to "
-                f"{fit['test_mse']:.1e}. "
-                + "They do about as well without the network, so `RandONet()` would save the "
-                "training. "
-                * (operator.network_gain < USEFUL)
-                + "`Operator.random_features=false` trains the network to stand alone."
-            )
+            note = f"{_NOTE} has a {own}, which a closing fit with random features took to "
+            note += f"{fit['test_mse']:.1e}."
+            if operator.network_gain < USEFUL:
+                note += " They do about as well by themselves, so `RandONet()` would save the time."
+            note += " `Operator.random_features=false` trains the network to stand alone."
         earlier = [text for text in fit.get("notes", []) if not text.startswith(_NOTE)]
         fit["notes"] = [*earlier, note]
         log.info("%s", spelled(note))

@@ -64,8 +64,9 @@ class GradientOperator(Operator):
         super().__init__(**settings)
         require(settings["degree"] >= -1, "`Operator.degree` must be at least -1.")
         require(settings["focus"] >= 0, "`Operator.focus` must not be negative.")
+        self.ensemble = REFITS if settings.get("ensemble") is None else settings["ensemble"]
         require(
-            (ensemble := settings.get("ensemble")) in (None, 0) or ensemble >= 3,
+            self.ensemble == 0 or self.ensemble >= 3,
             "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
         )
         self.closing_fit = settings.get("closing_fit", False)
@@ -79,11 +80,6 @@ class GradientOperator(Operator):
 
     def network_input(self, state: Tensor) -> Tensor:
         return (state - self.coordinates.mean) / self.sizes.state
-
-    @property
-    def ensemble(self) -> int:
-        given = self.settings.get("ensemble")
-        return (REFITS if self.last_layer is None else DRAWS) if given is None else int(given)
 
     @property
     def projects(self) -> bool:
@@ -165,7 +161,8 @@ class GradientOperator(Operator):
 
     def _fit_last_layer(self, splits: Splits, symmetry: Symmetry, seed: int) -> Tensor:
         """The readout, and then its draws."""
-        code, features, count = self.coordinates, self.own_features, self.ensemble
+        code, features = self.coordinates, self.own_features
+        count = DRAWS if self.settings.get("ensemble") is None else self.ensemble
         if not isinstance(splits, WholeRuns):
             return fit_pairs(features, code, splits, symmetry, self.settings["focus"], count, seed)
         device = code.mean.device

@@ -47,7 +47,7 @@ def _job(config: DictConfig) -> float | None:
     try:
         with signals.caught():
             with process.importing():  # takes seconds, which --help and a typo are spared
-                process.import_torchmetrics()
+                process.import_lightning()
                 from lno_lightning.app.job import Job
             signals.check()
             if launch.job.chdir:

@@ -7,7 +7,7 @@ import io
 import sys
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -51,18 +51,35 @@ def importing() -> Iterator[None]:
             gc.enable()
 
 
-def import_torchmetrics() -> None:
-    """Lightning needs it, and it loads scipy.signal and scipy.stats just to look for one name."""
-    if "scipy.signal" in sys.modules:
+def import_lightning() -> None:
+    """Import it without two large libraries, which are then loaded only by code that uses them.
+
+    torchmetrics looks for one name in scipy.signal. Lightning asks torch's compiler whether its
+    module is compiled, and exempts its own logging from being so; a job compiles neither.
+    """
+    import_without("torchmetrics", "scipy.signal", hamming=None)
+    import_without(
+        "lightning",
+        "torch._dynamo",
+        OptimizedModule=type("OptimizedModule", (), {}),
+        disable=lambda function, *_, **__: function,
+    )
+
+
+def import_without(package: str, library: str, **attributes: object) -> None:
+    """Import `package`, which sees a stand-in for `library` that has only these attributes."""
+    if package in sys.modules or library in sys.modules:
         return
-    stand_in = ModuleType("scipy.signal")
-    vars(stand_in)["hamming"] = None
-    sys.modules["scipy.signal"] = stand_in
+    sys.modules[library] = stand_in = ModuleType(library)
+    vars(stand_in).update(attributes)
     try:
-        with suppress(ImportError, AttributeError):  # a release that wants more gets the real one
-            import_module("torchmetrics")
+        import_module(package)
+    except (ImportError, AttributeError, TypeError):
+        # This release wants more. The next import starts afresh, with the real library.
+        for name in [name for name in sys.modules if name.partition(".")[0] == package]:
+            del sys.modules[name]
     finally:
-        del sys.modules["scipy.signal"]
+        del sys.modules[library]
 
 
 @contextmanager

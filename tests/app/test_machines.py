@@ -128,8 +128,10 @@ def test_apples_gpu_serves_only_gradient_training(monkeypatch):
 def test_a_job_imports_no_library_before_it_needs_it():
     code = (
         "import sys; from lno_lightning.app import process\n"
-        "with process.importing(): process.import_torchmetrics(); import lno_lightning.app.job\n"
-        "print(*sys.modules); import scipy; assert scipy.signal.welch"
+        "with process.importing(): process.import_lightning(); import lno_lightning.app.job\n"
+        "print(*sys.modules); import scipy; assert scipy.signal.welch\n"
+        "import torch; assert torch._dynamo.reset"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert not {"scipy.stats", "pandas", "xarray", "plotly", "wandb"} & set(run.stdout.split())
+    spared = {"scipy.stats", "torch._dynamo", "sympy", "pandas", "xarray", "plotly", "wandb"}
+    assert not spared & set(run.stdout.split())

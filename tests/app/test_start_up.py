@@ -1,8 +1,11 @@
 import subprocess
 import sys
+from importlib import import_module
 
 import numpy as np
 import pytest
+
+from lno_lightning.app.process import import_without
 
 LIBRARY = """
 import numpy as np, lno_lightning as lno
@@ -28,3 +31,13 @@ def test_what_is_not_needed_is_not_imported(arguments, spared, root, tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert "lno_lightning" in imported and not imported & set(spared.split())
+
+
+def test_a_package_that_wants_more_than_the_stand_in_gets_the_real_library(tmp_path, monkeypatch):
+    (tmp_path / "heavy.py").write_text("first, second = 1, 2")
+    (tmp_path / "wanting").mkdir()
+    (tmp_path / "wanting/part.py").write_text("from heavy import first")
+    (tmp_path / "wanting/__init__.py").write_text("from . import part\nfrom heavy import second")
+    monkeypatch.syspath_prepend(tmp_path)
+    import_without("wanting", "heavy", first=None)
+    assert import_module("wanting").part.first == 1

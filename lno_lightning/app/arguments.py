@@ -13,7 +13,10 @@ _STATES = ("task.guess", "task.initial")  # numbers, or a path
 
 
 def quoted(argument: str, sweep: bool) -> str:
-    """One word of the command line. In a `sweep`, commas part the values, but in a file's name."""
+    """Quote one argument for Hydra.
+
+    In a `sweep` commas separate the values, unless the whole names a file that exists.
+    """
     key, equals, value = argument.partition("=")
     if not equals or key.startswith(("-", "~")) or value == "null":
         return argument

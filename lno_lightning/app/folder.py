@@ -88,7 +88,7 @@ def _implied(results: dict[str, Any]) -> list[str]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """Nothing, unless the file has the look of ours."""
+    """Its content, or nothing unless it is JSON with a format number, as ours is."""
     with suppress(OSError, ValueError):
         content = json.loads(path.read_bytes())
         if isinstance(content, dict) and isinstance(content.get("format"), int):

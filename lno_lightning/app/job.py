@@ -154,7 +154,7 @@ class Job:
         )
 
     def _left_open(self, system: System) -> bool:
-        """Whether the choice of operator is the job's: the system allows, and none is named."""
+        """Whether the job chooses the operator: the system allows it, and the user named none."""
         named = any(name.split(".")[0] in ("operator", "experiment") for name in self.given)
         default = build(self.config.operator, "operator").settings == RandONet().settings
         return system.operator_is_open and default and not named

@@ -45,7 +45,7 @@ def importing() -> Iterator[None]:
     try:
         yield
     finally:
-        if len(sys.modules) > before:  # and not the leavings of a sweep's earlier job
+        if len(sys.modules) > before:  # otherwise it would freeze an earlier job's garbage
             gc.freeze()
         if enabled:
             gc.enable()

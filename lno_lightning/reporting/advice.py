@@ -20,7 +20,7 @@ from lno_lightning.training.refinement.planning import directions
 MOST_TARGETS = 8
 RUNS = 60  # for one doubt
 STEPS, NOISY_STEPS = 10, 50  # of the model in one run
-SETTINGS = 10  # of the parameter for one doubt, since an experiment is costly to retune
+SETTINGS = 10  # values of the parameter for one doubt, since an experiment is costly to retune
 MOST_VALUES = 2_000_000  # of all the starts together
 # A doubtful state is itself misplaced, and a recording is noisy, so these starts lie much further
 # out than refinement's. Both lengths are shares of the data's half-range.

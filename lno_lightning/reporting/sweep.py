@@ -84,7 +84,7 @@ def _cell(name: str, value: Any) -> str:
 
 
 def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
+    """Escape text that begins like a formula, which a spreadsheet would run."""
     if not isinstance(value, str) or not value.startswith(("=", "+", "-", "@", "\t", "\r")):
         return value
     try:

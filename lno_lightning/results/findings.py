@@ -90,7 +90,7 @@ class Findings:
         return any(getattr(found, "out_of_time", False) for found in (*lists, *self.parts))
 
     def _with_criticality(self, point: SpecialPoint) -> SpecialPoint:
-        """A Hopf point's is told by its Lyapunov coefficient and its orbits, if they agree."""
+        """A Hopf point's criticality, from its Lyapunov coefficient and orbits if they agree."""
         if point.kind != "hopf":
             return point
         by_orbits = [branch.criticality for branch in self.orbit_branches if branch.hopf is point]

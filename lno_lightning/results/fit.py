@@ -13,7 +13,7 @@ from lno_lightning.results.base.scene import BAND, BLUE, INK, THIN, Mark, Scene,
 from lno_lightning.results.base.wording import Sentence, Table, cell, counted, listed
 from lno_lightning.results.labels import Labels, with_unit
 
-MOSTLY = 0.5  # a fit that explains less of the variance than this says so before all else
+LEAST_EXPLAINED = 0.5  # of the variance; a fit that explains less says so before all else
 _ERRORS = {
     "test_mse": "mean squared error",
     "test_max_abs": "largest error",
@@ -44,7 +44,7 @@ class FitQuality(Finding):
 
     @property
     def poor(self) -> bool:
-        return bool(self.fit.get("test_explained", 1.0) < MOSTLY)
+        return bool(self.fit.get("test_explained", 1.0) < LEAST_EXPLAINED)
 
     @property
     def noises(self) -> dict[str, Any]:

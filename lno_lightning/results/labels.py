@@ -45,7 +45,7 @@ class Labels:
         return full
 
     def taken(self, states: Tensor, shape: torch.Size) -> Tensor:
-        """The reverse, for a stepper's states of `shape`. They are taken to have been at rest."""
+        """The reverse of `shown`, for a stepper's `shape`. Delays are those of a state at rest."""
         if self.mask is not None and states.shape[-self.mask.ndim :] == self.mask.shape:
             states = states[..., torch.as_tensor(self.mask, device=states.device)]
         if not self.delays or states.ndim == 0 or states.shape[-len(shape) :] == shape:

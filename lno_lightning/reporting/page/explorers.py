@@ -25,13 +25,13 @@ FOR_SCENE = 0.2  # the share of the budget that the curves may take
 
 
 @dataclass(frozen=True)
-class Fineness:
+class Resolution:
     line: int = 400  # points of a curve
     image: int = 96  # along each side
     times: int = 200  # of a motion; images get a quarter as many
 
-    def over(self, factor: int) -> "Fineness":
-        return Fineness(self.line // factor, self.image // factor, self.times // factor)
+    def coarsened(self, factor: int) -> "Resolution":
+        return Resolution(self.line // factor, self.image // factor, self.times // factor)
 
 
 COARSENINGS = 1, 2, 4
@@ -43,7 +43,7 @@ def explorer(stops: Sequence[Stop], scene: Scene | None, budget: float) -> dict[
     space = Space(labels, stops[0][0].frames[0])
     drawn = None if scene is None else _scene(scene, int(FOR_SCENE * budget / NUMBER_BYTES))
     for factor in COARSENINGS:
-        packer = _Packer(space, Fineness().over(factor))
+        packer = _Packer(space, Resolution().coarsened(factor))
         sample = [packer.stop(stops[row], True) for row in spread(len(stops), MOST_FIELDS)]
         room = int((1 - FOR_SCENE) * budget * len(sample) / len(json.dumps(sample)))
         if room >= min(len(stops), ENOUGH_STOPS):
@@ -68,10 +68,10 @@ def explorer(stops: Sequence[Stop], scene: Scene | None, budget: float) -> dict[
 
 
 class _Packer:
-    def __init__(self, space: Space, fineness: Fineness) -> None:
+    def __init__(self, space: Space, most: Resolution) -> None:
         flat = space.dimensions < 2
-        self.space, self.times = space, fineness.times if flat else fineness.times // 4
-        self.cuts = [cut.coarsened(fineness.line if flat else fineness.image) for cut in space.cuts]
+        self.space, self.times = space, most.times if flat else most.times // 4
+        self.cuts = [cut.coarsened(most.line if flat else most.image) for cut in space.cuts]
         self.count = min(space.count, MOST_FIELDS if self.cuts else MOST_VARIABLES)
         index = [cut.index.ravel() for cut in self.cuts] or [np.zeros(1, int)]
         self.all = Cut(np.concatenate(index), (), ())

@@ -22,8 +22,8 @@ from lno_lightning.results.base.scene import (
 )
 from lno_lightning.results.base.wording import kind_name, parameter_title
 
-ROOMY = 0.9  # a region gets its name written in it if this share of the name lies inside
-LETTER = (0.012, 0.04)  # the width and height of one, as shares of the plane
+LABEL_INSIDE = 0.9  # a region is labelled if this share of the label fits inside it
+LETTER = (0.012, 0.04)  # the width and height of a letter, as shares of the plane
 # Tints by the count of stable states, without and with an oscillatory one.
 COOL = ("#EBE4F0", "#F6F8FA", "#D9E7F3", "#BCD3E8", "#A3C1DD")
 WARM, EMPTY = ("#FDF1D8", "#F6DDB0", "#EBC78A"), "#E2E0DC"
@@ -68,7 +68,7 @@ def _curve(curve: BifurcationCurve) -> Iterator[Mark]:
 
 
 def _regions(plane: TwoParameterDiagram) -> Iterator[Mark]:
-    """Each is a set of bars, one for each run of its cells in a column of the map."""
+    """Each region is drawn as bars, one for each run of its cells in a column of the map."""
     cells, edges = plane.region_map, []
     for parameter, count in zip(plane.parameters, cells.shape, strict=False):
         scale, (low, high) = SCALES[parameter.scale], parameter.bounds
@@ -94,6 +94,6 @@ def _regions(plane: TwoParameterDiagram) -> Iterator[Mark]:
         ):
             cell, reach = int(np.searchsorted(ends, value)) - 1, round(share * len(ends) / 2)
             window.append(slice(max(cell - reach, 0), max(cell, 0) + reach + 1))
-        if (covered := inside[tuple(window)]).size and covered.mean() > ROOMY:
+        if (covered := inside[tuple(window)]).size and covered.mean() > LABEL_INSIDE:
             x, y = np.array(region.parameters)[:, None]  # a sliver is named by the legend alone
             yield Mark("", x, y[None], INK, text=text)

@@ -128,7 +128,7 @@ class Space:
         return np.concatenate([columns.reshape(len(fields), -1).T, probes])
 
     def plain_measures(self) -> list[int]:
-        """Those that a figure may choose for its axis, the most familiar first."""
+        """The measures that a figure may choose for its axis, the most familiar first."""
         count = len(self.measure_names)
         if not self.dimensions:
             return list(range(count))
@@ -140,7 +140,7 @@ class Space:
 
     @cached_property
     def _probes(self) -> dict[int, float]:
-        """Points whose values part mirror images. On a ring they would show only the phase."""
+        """Points whose values tell mirror images apart. On a ring they show only phase."""
         if self.dimensions != 1 or self.labels.boundary == "periodic":
             return {}
         (cut,), mask = self.cuts, self.labels.mask

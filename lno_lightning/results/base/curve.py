@@ -212,7 +212,7 @@ class Chart(Finding, Exported):
         return min(gaps, key=np.linalg.norm).tolist() if gaps else [None] * len(point.place)
 
     def reasons(self, curve: Curve) -> list[str | None]:
-        """The doubts of its rows, but for the open stability that is natural at a special point."""
+        """The rows' doubts, without the open stability that is expected beside a special point."""
         reasons = list(curve.doubts)
         for doubt, rows in stretches(curve.doubts):
             if doubt == STABILITY and (count := rows.stop - rows.start) <= 2:
@@ -238,7 +238,7 @@ class Chart(Finding, Exported):
                     yield self._stretch(index, part, reasons[part])
 
     def portrait(self, point: Point) -> Portrait:
-        """That of its row, under the point's own name and verdict."""
+        """The portrait of the point's row, under the point's own name and verdict."""
         rows = [self.rows[index][row] for index, row in self.locate(point)]
         own = Portrait("", None, point.state, point.place, self.labels)
         caption = f"{point.name} at {self.where(point)}"

@@ -119,5 +119,5 @@ class Finding:
         pass
 
     def differences(self, reference: Self) -> dict[str, Any]:
-        """From the nearest counterparts in `reference`, as results.json has them."""
+        """Its differences from the nearest counterparts in `reference`, for results.json."""
         return {}

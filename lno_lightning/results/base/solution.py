@@ -64,7 +64,7 @@ class Solution(Record, Exported):
         return Portrait(caption, self.doubt, self.state, place, self.labels, self.data, name=name)
 
     def difference(self, references: Sequence[Self]) -> float | None:
-        """From the nearest of the simulator's solutions, for the table."""
+        """Its difference from the nearest of the simulator's solutions, for the table."""
         return None
 
     @classmethod

@@ -27,13 +27,14 @@ def fit(
     operator: nn.Module | None = None,
     *,
     symmetry: Sequence[str] | str = (),
-    boundary: str | None = None,
+    boundary: str | Sequence[str | None] | None = None,
     parameter_scale: str | None = None,
     delays: int | None = None,
     stride: int | None = None,
     angles: Sequence[str | int] | str | int | None = None,
     sensor_noise: bool = True,
     discrete: bool = False,
+    period: float | None = None,
     drift: bool = False,
     seed: int = 0,
     simulator: Step | None = None,
@@ -44,7 +45,8 @@ def fit(
     """Fit a copy of `operator`, or else the one that suits the data.
 
     With `drift`, time is the parameter. `refine` rounds add bursts of the `simulator` around the
-    branches. `epochs` applies to operators that are trained by gradient descent.
+    branches. `epochs` applies to operators that are trained by gradient descent. With the `period`
+    of a forcing, the model is the map over one period.
     """
     require(
         torch.cuda.is_available() or not str(device).startswith("cuda"),
@@ -65,6 +67,7 @@ def fit(
             angles=angles,
             sensor_noise=sensor_noise,
             discrete=discrete,
+            period=period,
         ),
         lambda model, splits, _: learn(model, splits, seed, epochs),
         seed=seed,

@@ -1,10 +1,15 @@
 """How fields go on past the ends of an even grid: round a ring, mirrored, or not at all."""
 
+from collections.abc import Sequence
+
 import torch
 from scipy.special import comb
 from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout
+from lno_lightning.support.errors import require
+
+Stated = str | Sequence[str | None] | None  # periodic or walls, for all axes or for each
 
 # A ring; a ring whose last point repeats its first; no flux half a cell beyond the last point; no
 # flux at the last point. Anything else is a "wall".
@@ -23,6 +28,10 @@ def is_even(layout: Layout) -> bool:
         and all(len(axis) >= FEWEST_POINTS for axis in layout.grid)
         and all(torch.allclose(x.diff(), x.diff().mean(), rtol=2e-2, atol=0) for x in layout.grid)
     )
+
+
+def boundary_of(kind: str) -> str:
+    return "periodic" if kind in RINGS else "walls"
 
 
 def cells(kind: str, points: int) -> int:
@@ -49,21 +58,25 @@ def quadrature(kinds: tuple[str, ...], like: Tensor) -> Tensor:
     return weights
 
 
-def seams(states: Tensor, layout: Layout, boundary: str | None = None) -> tuple[str, ...]:
-    """For each axis, the continuation under which the states are as smooth at the ends as inside.
+def allowed_seams(layout: Layout, boundary: Stated) -> list[tuple[str, ...]]:
+    """For each axis, the continuations that a stated `boundary` leaves open."""
+    count = len(layout.grid)
+    ends = [boundary] * count if boundary is None or isinstance(boundary, str) else boundary
+    require(
+        len(ends) == count,
+        f"`System.boundary` has {len(ends)} entries, but the grid has {count} axis(es).",
+    )
+    return [{"periodic": RINGS, "walls": MIRRORS, None: RINGS + MIRRORS}[end] for end in ends]
 
-    A stated `boundary`, periodic or walls, narrows the choice.
-    """
-    allowed = {"periodic": RINGS, "walls": MIRRORS, None: RINGS + MIRRORS}[boundary]
+
+def seams(states: Tensor, layout: Layout, boundary: Stated = None) -> tuple[str, ...]:
+    """For each axis, the continuation under which states are as smooth at the ends as inside."""
     kinds = []
     # Flat states have no seam to show, and only add their noise.
     states = states[states.flatten(2).var(2).sum(1).argsort(descending=True)[:TELLING]]
-    for axis in range(-len(layout.grid), 0):
+    for axis, allowed in enumerate(allowed_seams(layout, boundary), -len(layout.grid)):
         lines = states.movedim(axis, -1).movedim(1, 0).flatten(1, -2)
-        if (
-            boundary != "periodic"
-            and (lines.diff().flatten(1).var(1) > lines.flatten(1).var(1)).all()
-        ):
+        if allowed != RINGS and (lines.diff().flatten(1).var(1) > lines.flatten(1).var(1)).all():
             kinds.append("wall")  # neighbours are unrelated, so no seam would show
             continue
         scores = {kind: _roughness(lines, kind) for kind in allowed}
@@ -73,7 +86,7 @@ def seams(states: Tensor, layout: Layout, boundary: str | None = None) -> tuple[
         )
         favoured = RINGS if across > 4 * seam else MIRRORS
         best = min(scores, key=lambda kind: scores[kind] * (1.0 if kind in favoured else 1.5))
-        kinds.append(best if scores[best] <= ROUGHEST or boundary == "periodic" else "wall")
+        kinds.append(best if scores[best] <= ROUGHEST or allowed == RINGS else "wall")
     return tuple(kinds)
 
 

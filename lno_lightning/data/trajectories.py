@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lno_lightning.data.steps import step_of
+from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.results import Labels
 from lno_lightning.results.labels import with_unit
 from lno_lightning.support.checks import require_type
@@ -34,7 +35,9 @@ class Layout:
     fields: int
     dt: float
     parameters: int = 1
-    boundary: str | None = None  # periodic or walls, where that is known
+    boundary: str | None = None  # periodic or walls, where that is known and alike on all axes
+    seams: Sequence[str] = ()  # how each axis of an even grid goes on; see `data.boundaries`
+    shifts: Sequence[int] = ()  # for each axis, how many equal shifts a global operator respects
     delays: int = 0  # the recorded fields are followed by as many backward differences of them
     stride: int = 1  # samples of the record that make the step `dt`, and lie between two delays
     parameter_scales: Sequence[str] = ()  # the data holds each parameter on this scale
@@ -60,6 +63,11 @@ class Layout:
     def scattered(self) -> bool:
         """Whether a field is a flat list of points, which `grid` only numbers."""
         return self.nodes is not None or self.mask is not None
+
+    def symmetry(self, names: Sequence[str]) -> Symmetry:
+        """The group of those names, with the layout's own shifts."""
+        group = Symmetry.of(names, self.grid)
+        return group.with_shifts(self.shifts, self.shape[1:]) if self.shifts else group
 
     def labels(self) -> Labels:
         return Labels(
@@ -215,16 +223,22 @@ class Trajectories:
             start=start,
         )
 
+    def clock(self) -> Tensor:
+        """The time of each snapshot."""
+        if self.times is not None:
+            return self.times
+        owner = torch.repeat_interleave(self.lengths)
+        steps = owner.new_tensor(range(len(owner))) - (self.lengths.cumsum(0) - self.lengths)[owner]
+        sample = self.layout.dt / self.layout.stride
+        return sample * steps.double() + (0 if self.start is None else self.start[owner])
+
     def drifting(self) -> Self:
         """With time as the first parameter, in place of a slow change that was not recorded."""
         layout = self.layout
         if tuple(layout.parameter_names[:1]) == ("time",):
             return self
         owner = torch.repeat_interleave(self.lengths)
-        times = self.times
-        if times is None:
-            steps = torch.arange(len(owner)) - (self.lengths.cumsum(0) - self.lengths)[owner]
-            times = layout.dt * steps.double() + (0 if self.start is None else self.start[owner])
+        times = self.clock()
         kept = [i for i in range(layout.parameters) if len(set(self._range(i))) > 1]
         recorded = self.parameter[owner] if self.drift is None else self.drift
         drift = torch.cat([times[:, None], recorded[:, kept]], 1)

@@ -52,7 +52,7 @@ class Model(checkpoint.Parts, Displayed):
     borrowed: bool = False  # it is on another domain than its data
 
     def __post_init__(self) -> None:
-        self.symmetry = Symmetry.of(self.system.symmetry, self.layout.grid)
+        self.symmetry = self.layout.symmetry(self.system.symmetry)
 
     def __repr__(self) -> str:
         error = f", test MSE {self.fit['test_mse']:.1e}" if "test_mse" in self.fit else ""
@@ -61,7 +61,7 @@ class Model(checkpoint.Parts, Displayed):
 
     @classmethod
     def unfitted(cls, operator: Operator, splits: Splits, system: System, seed: int = 0) -> Self:
-        symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
+        symmetry = splits.layout.symmetry(system.symmetry)
         if getattr(operator, "layout", None) is not splits.layout:  # or it was, to be chosen
             operator.build(splits.layout, system)
             operator.survey(splits, symmetry, seed)
@@ -121,7 +121,7 @@ class Model(checkpoint.Parts, Displayed):
         held, notes = conserved_parameters(self.coverage, self.layout), []
         self.fit["conserved"] = [parameter.name for parameter in held]
         self.fit["shifts"] = ring is not None and (
-            self.operator.local or slides(self, self._own, ring)
+            self.operator.local or bool(self.layout.shifts) or slides(self, self._own, ring)
         )
         for name, (low, high), usual in ((p.name, p.bounds, p.usual) for p in held):
             notes.append(
@@ -283,7 +283,7 @@ class Model(checkpoint.Parts, Displayed):
                 scale=float(coverage.scale.flatten()[0]),
                 boundary=layout.boundary or "walls",
             ),
-            discrete=self.system.discrete,
+            discrete=self.system.discrete or self.system.period is not None,
             doubt=self.fit.get("doubt"),
             learned=not exact,
             borrowed=self.borrowed,

@@ -88,7 +88,11 @@ def ring_of(model: Parts) -> Ring | None:
     operator, layout = model.operator, model.layout
     if isinstance(operator, LocalONet):
         kinds = [axis.kind for axis in operator.axes]
-    elif layout.boundary == "periodic":
+    elif layout.shifts:
+        kinds = ["ring" if order > 1 else "wall" for order in layout.shifts]
+    elif set(layout.seams) & set(RINGS):
+        kinds = list(layout.seams)
+    elif layout.boundary == "periodic":  # a checkpoint of format 2 or before has no seams
         kinds = list(seams(model.coverage.landmarks, layout, "periodic"))
     else:
         return None

@@ -27,13 +27,15 @@ class System:
     symmetry: Sequence[str] = ()
     parameter_range: Sequence[float] | None = None  # to analyse; by default that of the data
     parameter_name: str | Sequence[str] = "parameter"  # or one for each
-    boundary: str | None = None  # periodic or walls. None leaves this and the next two to the data.
+    # Periodic or walls, or one for each axis. None leaves this and the next two to the data.
+    boundary: str | Sequence[str | None] | None = None
     parameter_scale: str | None = None
     delays: int | None = None
     stride: int | None = None  # samples that make one step
     angles: Sequence[str | int] | str | int | None = None  # variables, by name or by number
     sensor_noise: bool = True  # false where the samples are known to be the true states
     discrete: bool = False  # the step is a map in its own right, and samples no flow
+    period: float | None = None  # of a forcing; a step is then one period
 
     horizon: ClassVar[float | None] = None  # where a simulation ends by default
     operator_is_open: ClassVar[bool] = False  # a job that names no operator chooses one
@@ -45,9 +47,22 @@ class System:
             bounds is None or (len(bounds) == 2 and bounds[0] <= bounds[1]),
             f"`System.parameter_range` must be [low, high], not {bounds}.",
         )
-        for name, allowed in (("boundary", ["periodic", "walls"]), ("parameter_scale", [*SCALES])):
-            value = getattr(self, name)
-            require(value in (None, *allowed), f"`System.{name}` takes {allowed}, not {value!r}.")
+        ends = self.boundary
+        require(
+            all(
+                end in (None, "periodic", "walls")
+                for end in ([ends] if ends is None or isinstance(ends, str) else ends)
+            ),
+            f"`System.boundary` takes ['periodic', 'walls'], or one for each axis, not {ends!r}.",
+        )
+        require(
+            self.parameter_scale in (None, *SCALES),
+            f"`System.parameter_scale` takes {[*SCALES]}, not {self.parameter_scale!r}.",
+        )
+        require(
+            self.period is None or 0 < self.period < float("inf"),
+            f"`System.period` must be positive, not {self.period}.",
+        )
         require((self.delays or 0) >= 0, "`System.delays` must not be negative.")
         require(self.stride is None or self.stride >= 1, "`System.stride` must be at least 1.")
 

@@ -5,15 +5,16 @@ from collections.abc import Callable
 
 import torch
 
+from lno_lightning.data.boundaries import boundary_of
 from lno_lightning.data.splits import Splits, split, whole_runs
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.model.model import Model
 from lno_lightning.numerics.steppers.base import TimeStepper
-from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.randonet import RandONet
 from lno_lightning.support.wording import spelled
 from lno_lightning.systems.base import System
+from lno_lightning.training.forcing import strobed
 from lno_lightning.training.preparation import Prepared, prepare
 from lno_lightning.training.refinement import Refinement
 from lno_lightning.training.selection import chosen_operator, with_boundary
@@ -41,7 +42,10 @@ def fit_model(
     `check` sees the model before any fit, so that a task that cannot work fails early.
     `as_recorded` takes the data unchanged, and in whole runs.
     """
-    bounded, notes = with_boundary(data, system.boundary)
+    bounded, notes = with_boundary(data, system.boundary, operator is None or operator.local, seed)
+    if system.period is not None:
+        bounded, note = strobed(bounded, system.period)
+        notes.append(note)
     on_ring = bounded.layout.boundary == "periodic"  # where patterns slide, a few modes never do
     whole = operator.takes_whole_runs if operator else not (needs_local or on_ring)
     prepared = (
@@ -58,9 +62,9 @@ def fit_model(
     else:
         splits = split(prepared.data, seed, blocks=not as_recorded).to(device)
     if operator is None:
-        symmetry = Symmetry.of(system.symmetry, splits.layout.grid)
-        operator, reason = chosen_operator(splits, len(data), symmetry, seed, needs_local)
-        notes.append(reason)
+        symmetry = splits.layout.symmetry(system.symmetry)
+        operator, splits, reasons = chosen_operator(splits, len(data), symmetry, seed, needs_local)
+        notes += reasons
     for note in notes[len(data.notes) :]:
         log.info("%s", spelled(note))
     model, layout = Model.unfitted(operator, splits, system, seed), splits.layout
@@ -69,7 +73,7 @@ def fit_model(
         "notes": notes,
         **prepared.facts,
         "operator": type(operator).__name__,
-        "boundary": layout.boundary,
+        "boundary": layout.boundary or [*map(boundary_of, layout.seams)] or None,
         "parameter_scale": next(iter(layout.parameter_scales), "linear"),
         "delays": layout.delays,
         "stride": layout.stride,

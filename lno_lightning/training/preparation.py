@@ -14,6 +14,7 @@ from lno_lightning.systems.base import System
 from lno_lightning.training.angles import angle_fields, cut_open, wrapped_fields
 from lno_lightning.training.delays import MOST_DELAYS, find_memory, with_delays
 from lno_lightning.training.embedding import find_embedding
+from lno_lightning.training.forcing import FORCED, FORCED_CURE, forcing_period
 from lno_lightning.training.parameter_scale import best_scale, on_scales
 from lno_lightning.training.survey import Survey
 
@@ -68,7 +69,11 @@ def prepare(
     if kicked and kicks_alone(_timed(data), system, seed):
         data = _timed(data.to_steps_of(stride))
         return Prepared(data, [*notes, KICKED], None, facts, noisy=True, sensed=False)
-    if embedding := whole and find_embedding(_timed(data), system, seed):
+    free = system.period is None and delays is None and not system.discrete
+    if survey and free and (period := forcing_period(data, survey, draws)):
+        doubt, facts["cure"] = FORCED, FORCED_CURE.format(period)
+        notes.append(f"The runs share a clock, so {FORCED}. {facts['cure']}")
+    elif embedding := whole and find_embedding(_timed(data), system, seed):
         stride, delays = embedding.stride, embedding.delays
         notes.append(_noisy_note(stride, delays))
     elif delays is None and survey and (memory := find_memory(survey, draws)):

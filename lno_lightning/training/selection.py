@@ -3,34 +3,56 @@
 import math
 from dataclasses import replace
 
-from lno_lightning.data.boundaries import MIRRORS, RINGS, is_even, seams
+import torch
+
+from lno_lightning.data.boundaries import (
+    MIRRORS,
+    RINGS,
+    Stated,
+    allowed_seams,
+    boundary_of,
+    is_even,
+    seams,
+)
 from lno_lightning.data.splits import Splits
-from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.data.trajectories import Layout, Trajectories
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.local import LocalONet
-from lno_lightning.operators.local.pilots import by_position, from_afar
+from lno_lightning.operators.local.pilots import Pilot, around, by_position, from_afar, narrowed
+from lno_lightning.operators.local.rival import Rival
+from lno_lightning.operators.local.seams import lawful
 from lno_lightning.operators.randonet import RandONet
 from lno_lightning.support.errors import require
 
 ENOUGH_RUNS = 100  # with these the global operator is the more accurate, where there are walls
 FEWEST_POINTS = 16  # along an axis; on fewer, a window is the whole domain
-# Extra inputs count if they cut the held-out error to this share, or if they cut it at all, beyond
-# chance, by a part of the step that matters. The second sees through noise.
-CLEAR_GAIN, SIGNIFICANT_GAIN, MATTERS, NEGLIGIBLE = 0.3, 0.96, 0.05, 1e-4
+CLEAR_GAIN = 0.3  # the share of one pilot's held-out error at which another is clearly better
+# Extra inputs count if they halve that error, or if they cut it at all, beyond chance, by a part of
+# the step that matters. The second sees through noise.
+HALF, SIGNIFICANT_GAIN, MATTERS, NEGLIGIBLE = 0.5, 0.96, 0.05, 1e-4
+CHANGES = "the law changes along the domain"
+MOST_SHIFTS = 8  # along an axis, that a global operator is averaged over
 
 
-def with_boundary(data: Trajectories, stated: str | None) -> tuple[Trajectories, list[str]]:
-    """The data with its boundary in its layout, and a sentence on it."""
+def with_boundary(
+    data: Trajectories, stated: Stated, by_law: bool = True, seed: int = 0
+) -> tuple[Trajectories, list[str]]:
+    """The data with its boundary in its layout, and a sentence on it.
+
+    It is judged by the states' smoothness, and with `by_law` also by a small fit.
+    """
     layout, given = data.layout, stated or data.layout.boundary
     if not is_even(layout):
         require(
-            stated != "periodic",
+            "periodic" not in ([stated] if isinstance(stated, str) else stated or ()),
             "`System.boundary=periodic` needs fields on an even grid, 8 or more points wide.",
         )
         return replace(data, layout=replace(layout, boundary=None)), []
     states = data.snapshots[1 :: max(1, data.snapshots.numel() // 400_000)]
     kinds = seams(states[states.flatten(1).isfinite().all(1)], layout, given)
+    if by_law and _holds_windows(layout) and len(pairs := data.pairs(quiet=True)) >= FEWEST_POINTS:
+        kinds = lawful(pairs, kinds, allowed_seams(layout, given), seed)
     words = [
         "is periodic" if k in RINGS else "has walls of no flux" if k in MIRRORS else "has walls"
         for k in kinds
@@ -40,31 +62,26 @@ def with_boundary(data: Trajectories, stated: str | None) -> tuple[Trajectories,
     )
     source = "as stated" if given else "to judge by the data; `System.boundary` overrules that"
     note = f"The domain {words[0] if len(set(words)) == 1 else along}, {source}."
-    found = (
-        "periodic"
-        if set(kinds) <= set(RINGS)
-        else "walls"
-        if set(kinds).isdisjoint(RINGS)
-        else None
-    )
-    return replace(data, layout=replace(layout, boundary=found)), [note]
+    found, *others = set(map(boundary_of, kinds))
+    layout = replace(layout, boundary=None if others else found, seams=kinds)
+    return replace(data, layout=layout), [note]
 
 
 def chosen_operator(
     splits: Splits, runs: int, symmetry: Symmetry, seed: int, needs_local: bool
-) -> tuple[Operator, str]:
-    """The operator, and a sentence that says why."""
+) -> tuple[Operator, Splits, list[str]]:
+    """The operator, the data with the shifts that it is to respect, and sentences that say why."""
     layout, local = splits.layout, LocalONet()
 
-    def kept(reason: str) -> tuple[Operator, str]:
+    def kept(reason: str) -> tuple[Operator, Splits, list[str]]:
         require(
             not needs_local,
             f"`length` needs a local operator, but {reason}. To use one all the "
             "same, name `LocalONet()`.",
         )
-        return RandONet(), f"The global operator, `RandONet()`, was chosen: {reason}."
+        return RandONet(), splits, [f"The global operator, `RandONet()`, was chosen: {reason}."]
 
-    if not is_even(layout) or len(layout.grid) > 2 or min(layout.shape[1:]) < FEWEST_POINTS:
+    if not _holds_windows(layout):
         return kept(
             f"the state is not on an even grid of one or two axes, with {FEWEST_POINTS} points each"
         )
@@ -72,24 +89,71 @@ def chosen_operator(
         return kept(f"{runs} runs are enough to learn whole states")
     local.build(layout)
     fit = local.survey(splits, symmetry, seed)
-    error, step = fit.error(), fit.step
-    rest, reason = min(
-        (fit.error(by_position(fit)), "the law changes along the domain"),
-        (fit.error(from_afar(fit, symmetry)), "the law acts at a distance"),
+    rival = Rival(fit, symmetry, seed)
+    ratio, shifts = rival.error / rival.local_error, _shifts(rival, layout)
+    compared = (
+        f"a small global fit has {float(f'{ratio:.2g}'):g} times the error of a small local one"
     )
-    effect = math.sqrt(max(error**2 - rest**2, 0.0)) / max(step, 1e-300)
-    clear = rest < CLEAR_GAIN * error and effect > NEGLIGIBLE
-    if clear or (rest < SIGNIFICANT_GAIN * error and effect > MATTERS):
-        return kept(reason)
-    why = (
-        "so it holds on any length"
-        if needs_local
-        else "and the domain is periodic"
-        if runs >= ENOUGH_RUNS
-        else f"and {runs} run(s) hold many windows but few whole states"
-    )
-    return (
-        local,
-        f"The local operator, `LocalONet()`, was chosen: one short-range law fits every "
-        f"place, {why}.",
-    )
+    pinned = any(kind == "ring" and k == 1 for kind, k in zip(layout.seams, shifts, strict=True))
+    reason = _no_local_law(fit, symmetry, seed, ratio, needs_local)
+    if not reason and pinned and ratio < 1 / CLEAR_GAIN and not needs_local:
+        reason = "the runs keep their place along a periodic axis, so the law may change along it"
+    if not reason and ratio < CLEAR_GAIN and not needs_local:
+        reason = "it predicts better"
+    if not reason:
+        why = "one short-range law fits every place" + ", so it holds on any length" * needs_local
+        chosen = f"The local operator, `LocalONet()`, was chosen: {why}."
+        return local, splits, [f"{chosen} On held-out data {compared}."]
+    operator, _, (chosen,) = kept(reason)
+    if max(shifts) > 1:
+        layout = replace(layout, shifts=shifts)
+        splits = Splits(*(replace(pairs, layout=layout) for pairs in vars(splits).values()))
+        names = [name for name, k in zip(layout.axis_names or "xy", shifts, strict=False) if k > 1]
+        compared += f", and gains by taking the law to be the same all along {' and '.join(names)}"
+    return operator, splits, [f"{chosen} On held-out data {compared}."]
+
+
+def _no_local_law(
+    fit: Pilot, symmetry: Symmetry, seed: int, ratio: float, any_length: bool
+) -> str | None:
+    """Why not, if a local fit gains by being told the position, or the state far away.
+
+    `ratio` is a global fit's error over its own. Unless that is large, weaker signs count too. A
+    wide window can tell its position from the walls that it sees, so a narrow one is also tried.
+    """
+    rivalled, trials = ratio < CLEAR_GAIN**-2, [(fit, fit.error, by_position(fit), CHANGES)]
+    # A window that holds most of a ring can learn an action at a distance, for that ring.
+    holds_most = all(a.kind in RINGS and 2 * a.taps > a.nodes for a in fit.axes)
+    if rivalled or any_length or not holds_most:
+        near = around(fit)
+        far = torch.cat([near, from_afar(fit, symmetry)], 1)
+        trials.append((fit, fit.error_with(near), far, "the law acts at a distance"))
+    if rivalled:
+        narrow = narrowed(fit, symmetry, seed)
+        trials.append((narrow, narrow.error, by_position(narrow), CHANGES))
+    gains = []
+    for pilot, error, extra, reason in trials:
+        rest = pilot.error_with(extra)
+        effect = math.sqrt(max(error**2 - rest**2, 0.0)) / pilot.step
+        clear = rest < (HALF if pilot is fit else CLEAR_GAIN) * error and effect > NEGLIGIBLE
+        faint = rest < SIGNIFICANT_GAIN * error and effect > MATTERS
+        if clear or (faint and pilot is fit and ratio < 1 / CLEAR_GAIN):
+            gains.append((rest / error, reason))
+    return min(gains)[1] if gains else None
+
+
+def _holds_windows(layout: Layout) -> bool:
+    return is_even(layout) and len(layout.grid) <= 2 and min(layout.shape[1:]) >= FEWEST_POINTS
+
+
+def _shifts(rival: Rival, layout: Layout) -> tuple[int, ...]:
+    """For each axis a number of equal shifts, if the mean over them predicts better; else 1."""
+    points, orders = layout.shape[1:], []
+    for index, kind in enumerate(layout.seams):
+        order = max(k for k in range(1, MOST_SHIFTS + 1) if points[index] % k == 0)
+        alone = [order if other == index else 1 for other in range(len(points))]
+        group = rival.symmetry.with_shifts(alone, points)
+        orders.append(
+            order if kind == "ring" and order > 2 and rival.error_under(group) < rival.error else 1
+        )
+    return tuple(orders)

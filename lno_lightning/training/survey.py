@@ -30,6 +30,7 @@ class Survey:
     states: Tensor  # (rows, times, modes): earlier states, the present one and the next
     parameter: Tensor  # (rows, parameters), in the data's units
     steps: Tensor  # (rows, times - 1): the length of each step over dt
+    time: Tensor  # (rows,), of the present state
     fitted: Tensor  # (rows,), false for those that are held out
     neglected: float  # the RMS norm of what the modes leave of a state
     noise: float  # at one sensor; 0 if none is seen
@@ -84,7 +85,8 @@ class Survey:
             return None
         neglected = float(squares[:-count].sum().clamp_min(0).sqrt())
         states = values @ modes[:, -count:].flip(1)
-        return cls(states, parameter[rows], steps[rows], fitted, neglected, noise, moving)
+        time = data.clock()[index[rows, -2]]
+        return cls(states, parameter[rows], steps[rows], time, fitted, neglected, noise, moving)
 
 
 def _noise(series: Tensor) -> float:

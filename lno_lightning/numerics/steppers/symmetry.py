@@ -1,8 +1,8 @@
 """Symmetry groups of states, and the wrapper that makes any time-stepper respect one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
+from itertools import combinations, product
 from typing import Self
 
 import torch
@@ -14,18 +14,21 @@ from lno_lightning.support.errors import require
 
 @dataclass(frozen=True)
 class Action:
-    """Optionally swap the last two axes, flip some axes, then multiply by a sign."""
+    """Optionally swap the last two axes, flip some axes, multiply by a sign, then roll."""
 
     sign: int = 1
     flips: tuple[int, ...] = ()
     swap: bool = False
+    roll: tuple[int, ...] = ()  # cells along each of the last axes
 
     def __call__(self, state: Tensor) -> Tensor:
         state = state.mT if self.swap else state
         state = state.flip(self.flips) if self.flips else state
-        return -state if self.sign < 0 else state
+        state = -state if self.sign < 0 else state
+        return state.roll(self.roll, tuple(range(-len(self.roll), 0))) if self.roll else state
 
     def undo(self, state: Tensor) -> Tensor:
+        state = Action(roll=tuple(-cells for cells in self.roll))(state)
         state = Action(self.sign, self.flips)(state)
         return state.mT if self.swap else state
 
@@ -73,6 +76,14 @@ class Symmetry:
                 for g in actions
             ]
         return cls(names, tuple(dict.fromkeys(actions)))
+
+    def with_shifts(self, orders: Sequence[int], points: Sequence[int]) -> Self:
+        """Joined by so many equal shifts along each axis, which must divide its `points`."""
+        rolls = product(*(range(0, n, n // order) for order, n in zip(orders, points, strict=True)))
+        actions = [
+            replace(g, roll=roll if any(roll) else ()) for roll in rolls for g in self.actions
+        ]
+        return replace(self, actions=tuple(actions))
 
     def __len__(self) -> int:
         return len(self.actions)

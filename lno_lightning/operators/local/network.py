@@ -17,15 +17,15 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Fitted, arguments
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.local.learning import Learner, Mirror
 from lno_lightning.operators.local.pilots import Pilot, best_pilot
 from lno_lightning.operators.local.resolution import axes_of, coarsened
-from lno_lightning.operators.local.sampling import WindowCode, cut
-from lno_lightning.operators.local.short_waves import calmed
+from lno_lightning.operators.local.sampling import WindowCode, cut, shares_of
 from lno_lightning.operators.local.sliding import Sliding, places_of
+from lno_lightning.operators.local.waves import Waves, resting, unrest
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
-from lno_lightning.operators.randonet.learning import Directions, Learned, Learner, Learning
+from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.operators.tiled import Tiled
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
@@ -33,7 +33,6 @@ from lno_lightning.systems.base import System
 KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
 PARAMETER_WEIGHT = 0.25  # in a window's distance from the data: the members judge gaps in it
 PLANE_WIDTH = 500  # features in two dimensions, where a state has thousands of windows
-SHARED_ERROR = 1.5  # on the members' scatter, which misses what their common window gets wrong
 MOST_JUDGED = 1024  # windows of one state that are compared with the data
 
 
@@ -95,7 +94,9 @@ class LocalONet(Tiled):
     def survey(self, splits: Splits, symmetry: Symmetry, seed: int) -> Pilot:
         """Choose the boundaries, the resolution and the window."""
         states = splits.train.thinned(max(20, 400_000 // math.prod(self.layout.shape))).after
-        axes = axes_of(self.layout, seams(states, self.layout, self.layout.boundary))
+        axes = axes_of(
+            self.layout, self.layout.seams or seams(states, self.layout, self.layout.boundary)
+        )
         for index, axis in enumerate(axes):
             if (spacing := self.settings["spacing"]) is None:
                 lines = states.movedim(2 + index, -1).transpose(0, 1).flatten(1, -2)
@@ -105,44 +106,63 @@ class LocalONet(Tiled):
                 axes[index] = axis.with_nodes(
                     count | 1 if axis.kind in RINGS else count + (axis.kind != "cell")
                 )
-        fit = best_pilot(splits, axes, symmetry, seed, self.settings["reach"])
+        fit = best_pilot(splits.train, axes, symmetry, seed, self.settings["reach"])
         rows = [
             [KINDS.index(a.kind), a.length, a.sensors, a.nodes, a.spacing, a.radius]
             for a in fit.axes
         ]
         self.geometry = states.new_tensor(rows)
+        known = any(action.flips for action in symmetry.actions)
+        self.parity = 0 if known or len(places_of(fit.axes)) > 1 else fit.parity()
         self._connect()
         return fit
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
         windows, draws = self.networks[0].windows, Draws(splits.train.snapshots, seed, 0)
         places, count = places_of(self.axes), self.settings["windows"]
+        waves = Waves(splits.train, windows)
+        sources = [
+            (pairs, shares_of(pairs, leverage), rows)
+            for pairs, leverage, rows in (
+                (splits.train, waves.leverage, count),
+                (splits.validation, Waves(splits.validation, windows).leverage, count // 7),
+            )
+        ]
         cuts = {
             place: [
-                cut(pairs, windows, place, symmetry, rows // 2 ** sum(map(abs, place)), draws)
-                for pairs, rows in ((splits.train, count), (splits.validation, count // 7))
+                cut(pairs, shares, windows, place, symmetry, rows >> sum(map(abs, place)), draws)
+                for pairs, shares, rows in sources
             ]
             for place in places
         }
         inside, unseen = cuts[(0,) * len(self.axes)]
         every = torch.cat([train.before for train, _ in cuts.values()])
-        code = self.code.fit(replace(inside, before=every), splits.train, symmetry)
-        fitted, learning = [], self.learning
+        group, mirror = symmetry, None
+        if self.parity:
+            turn = "reflection" if self.parity > 0 else "odd_reflection"
+            group = Symmetry.of([*symmetry.names, turn], self.layout.grid)
+        code = self.code.fit(replace(inside, before=every), splits.train, group)
+        if self.parity:
+            mirror = Mirror(self.parity * code.mirror(self.axes), self.parity)
+        learning, faint = self.learning, waves.faint()
         if len(self.axes) > 1 and learning.branch_width is None:
             learning = replace(learning, branch_width=PLANE_WIDTH)
-        for place in places:
-            train, validation = (code.samples(part, self.axes, place) for part in cuts[place])
-            filters = partial(code.filters, self.axes, place, train.thinned(1000, draws).inputs)
-            learn = partial(_learned, train, validation, filters, seed, self.layout.fields)
-            learned = learn(learning)
-            if learning.damping is None:
-                learned = calmed(learned, learn, learning, code, self.axes, validation)
-            fitted.append(learned)
+
+        design, fitted = None, []
+        for place in sorted(places, key=any):  # the interior's design serves the walls too
+            train, validation = (code.rows(part, self.axes, place) for part in cuts[place])
+            rows, still = train + validation, resting(train)
+            filters = partial(code.filters, self.axes, place, rows.thinned(1000, draws).inputs)
+            probes = rows + still[draws.integers(len(still), len(rows) // 2)]
+            learner = Learner(learning, rows, filters, seed, mirror, probes)
+            if design is None:
+                design = learner.choose(self.layout.fields)
+            fitted.append((place, *learner.learn(design, partial(unrest, code, still, faint))))
+        choices, fitted = fitted[0][2], sorted(fitted)
         self.branches = nn.ModuleList(
-            b for row in zip(*(f.branches for f in fitted), strict=True) for b in row
+            b for row in zip(*(branches for _, branches, _ in fitted), strict=True) for b in row
         )
-        self.error_ratio.fill_(SHARED_ERROR)
-        self.choices = {"rank": code.modes.shape[1], **fitted[len(places) // 2].choices}
+        self.choices = {"rank": code.modes.shape[1], "mirror": self.parity, **choices}
         seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
         for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():
             setattr(self.seen, name, part)
@@ -215,14 +235,3 @@ class LocalONet(Tiled):
             for i in range(0, max(len(branches), 1), count)
         ]
         self.coverage = Coverage(**dict(self.seen.named_buffers()))
-
-
-def _learned(
-    train: Samples,
-    validation: Samples,
-    filters: Directions,
-    seed: int,
-    fields: int,
-    settings: Learning,
-) -> Learned:
-    return Learner(settings, train, validation, filters, seed).learn(fields)

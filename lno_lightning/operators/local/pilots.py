@@ -1,32 +1,33 @@
-"""Small fits that choose the window, and that test whether one local law fits the data."""
+"""Small fits that choose the window, and that test what kind of law fits the data."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
 from lno_lightning.data.boundaries import RINGS
-from lno_lightning.data.splits import Splits
+from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut, outputs
+from lno_lightning.operators.fitting.readout import Rows, reweighted
+from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut, outputs, shares_of
+from lno_lightning.operators.local.waves import Waves
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.tuning import NOISE_PLATEAU
 
 ROWS, WIDTH = 4000, 250
-RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 6)}  # by dimension
+RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 6, 8)}  # by dimension
 DESIGNS = ((0.6, 0.0), (0.6, 1.0), (2.5, 1.0))  # bandwidth and locality
 WORTHWHILE = 0.9  # a wider window must cut the error to this share
 # Of a step, by dimension. Below this error a wider window costs time, and learns runs by heart.
 AMPLE = {1: 1e-4, 2: 1e-3}
 KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
 HEADROOM = 1.8  # of the window, where the full fit will see further than its pilots can
+NEARLY = 0.8  # a window that holds this share of the domain takes it all, and so truncates nothing
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
 
@@ -35,34 +36,45 @@ class Pilot:
     axes: list[Axis]
     cuts: Cuts
     code: WindowCode
-    samples: Samples
+    rows: Rows
     branch: Branch
     features: Tensor
     checked: Tensor  # the rows that are held out
 
+    @cached_property
+    def readout(self) -> Tensor:
+        return reweighted(self.features[~self.checked], self.rows[~self.checked])
+
+    @cached_property
+    def error(self) -> float:
+        """On the rows that are held out."""
+        return self._error(self.features @ self.readout)
+
     @property
     def step(self) -> float:
-        """The RMS change of a point in one step, in the units of `error`."""
-        change = outputs(self.cuts.after - self.cuts.before, self.axes).flatten(1)
-        return float(
-            (change / self.code.unit * self.samples.weights(1.0)[:, None]).square().mean().sqrt()
-        )
+        """The error of predicting no change."""
+        centre = outputs(self.cuts.before, self.axes).flatten(1)
+        return self._error((centre - self.code.mean) / self.code.unit)
 
     @property
     def limited(self) -> bool:
         """Whether its few features set the error, and not noise or the window."""
         fewer = replace(self, features=self.features[:, : -len(self.branch.phases) // 2])
-        return fewer.error() > NOISE_PLATEAU * self.error()
+        return fewer.error > NOISE_PLATEAU * self.error
+
+    def error_with(self, extra: Tensor) -> float:
+        """With more columns beside the features."""
+        extra = extra / (extra.std(0) + 1e-9)
+        return replace(self, features=torch.cat([self.features, extra], 1)).error
+
+    def error_on(self, cuts: Cuts) -> float:
+        rows = self.code.rows(cuts, self.axes, (0,) * len(self.axes))
+        return rows.error(self.branch.features(rows.inputs, rows.parameter) @ self.readout)
 
     def spread(self) -> float:
         """How far one step carries a small change: the RMS width of the mean kernel."""
-        rows = (
-            torch.cat([self.features, self.samples.targets], 1) * self.samples.weights(1.0)[:, None]
-        )
-        reduced, unknowns = least_squares.triangle([rows]), self.features.shape[1]
-        ridge = 1e-1 * float(reduced[unknowns:, unknowns:].square().sum()) + 1e-22
-        self.branch.readout = least_squares.solve([reduced], unknowns, ridge)
-        slopes = self.branch.jacobian(self.samples.inputs[::20], self.samples.parameter[::20])
+        self.branch.readout = self.readout
+        slopes = self.branch.jacobian(self.rows.inputs[::20], self.rows.parameter[::20])
         kernels = (self.code.modes @ slopes.median(0).values[: self.code.modes.shape[1]]).unflatten(
             0, self.cuts.before.shape[1:]
         )
@@ -73,67 +85,65 @@ class Pilot:
             widths.append(axis.spacing * float((squares @ line / line.sum(0)).abs().max()) ** 0.5)
         return max(widths)
 
-    def error(self, extra: Tensor | None = None) -> float:
-        """On held-out rows, with `extra` columns beside the features."""
-        columns = (
-            [self.features] if extra is None else [self.features, extra / (extra.std(0) + 1e-9)]
-        )
-        rows = torch.cat([*columns, self.samples.targets], 1) * self.samples.weights(1.0)[:, None]
-        unknowns = rows.shape[1] - self.samples.targets.shape[1]
-        reduced = least_squares.triangle([rows[~self.checked]])
-        level = float(reduced[unknowns:, unknowns:].square().sum())
-        held, errors = rows[self.checked], []
-        for shrinkage in (1e-4, 1e-1):
-            readout = least_squares.solve([reduced], unknowns, shrinkage * level + 1e-22)
-            misses = (held[:, :unknowns] @ readout - held[:, unknowns:]).square().mean(1)
-            errors.append(float(misses.clamp_max(misses.quantile(0.98)).mean().sqrt()))
-        return min(errors)
+    def parity(self) -> int:
+        """1 if mirrored states step alike, -1 if mirrored and negated ones do, and else 0.
+
+        The mean over both images must predict better than the fit alone. It does not where the law
+        is lopsided, nor where the data lacks the mirrored states and so cannot tell.
+        """
+        code, errors = self.code, {0: self.error}
+        turned = self.cuts.before.flatten(2).flip(2).flatten(1) @ code.modes
+        for sign in (1, -1):
+            features = self.branch.features(sign * turned - code.origin, self.rows.parameter)
+            image = sign * features @ self.readout + (sign - 1) * code.mean / code.unit
+            errors[sign] = self._error((self.features @ self.readout + image) / 2)
+        return min(errors, key=errors.__getitem__)
+
+    def _error(self, predicted: Tensor) -> float:
+        return self.rows[self.checked].error(predicted[self.checked])
 
 
 def pilot(
-    splits: Splits, axes: Sequence[Axis], symmetry: Symmetry, seed: int, design: tuple[float, float]
+    pairs: Pairs,
+    shares: Tensor,
+    axes: Sequence[Axis],
+    symmetry: Symmetry,
+    seed: int,
+    design: tuple[float, float],
 ) -> Pilot:
-    pairs, draws = splits.train, Draws(splits.train.snapshots, seed, 0)
+    draws = Draws(pairs.snapshots, seed, 0)
     inside, windows = (0,) * len(axes), Windows(axes).to(pairs.snapshots.device)
-    cuts = cut(pairs, windows, inside, symmetry, ROWS, draws)
+    cuts = cut(pairs, shares, windows, inside, symmetry, ROWS, draws)
     code = WindowCode().fit(cuts, pairs, symmetry)
-    samples, width = code.samples(cuts, axes, inside), min(WIDTH, len(cuts.before) // 4)
+    rows, width = code.rows(cuts, axes, inside), min(WIDTH, len(cuts.before) // 4)
     settings = Design(
         bandwidth=design[0],
         locality=design[1],
         degree=2,
         field_weights=(1.0,) * pairs.layout.fields,
     )
-    filters = code.filters(axes, inside, samples.inputs[::4], width, draws)
+    filters = code.filters(axes, inside, rows.inputs[::4], width, draws)
     branch = Branch().draw(filters(settings), code.inverse_width > 0, settings, draws)
-    checked = samples.trajectory.unique(return_inverse=True)[1] % 4 == 2
-    return Pilot(
-        list(axes),
-        cuts,
-        code,
-        samples,
-        branch,
-        branch.features(samples.inputs, samples.parameter),
-        checked,
-    )
+    features = branch.features(rows.inputs, rows.parameter)
+    return Pilot(list(axes), cuts, code, rows, branch, features, rows.held_out(draws))
 
 
 def best_pilot(
-    splits: Splits, axes: Sequence[Axis], symmetry: Symmetry, seed: int, reach: float | None
+    pairs: Pairs, axes: Sequence[Axis], symmetry: Symmetry, seed: int, reach: float | None
 ) -> Pilot:
     """With the narrowest window that a wider one does not better, or with the given `reach`."""
+    shares = shares_of(pairs, Waves(pairs, Windows(axes).to(pairs.snapshots.device)).leverage)
 
     def sized(radius: int) -> list[Axis]:
         span = radius * min(axis.spacing for axis in axes)
-        radii = [
-            min(max(round(span / a.spacing), 1), (a.nodes - 1) // (3 if a.kind == "wall" else 2))
-            for a in axes
-        ]
+        radii = [max(round(span / a.spacing), 1) for a in axes]
+        radii = [a.widest if r > NEARLY * a.widest else r for a, r in zip(axes, radii, strict=True)]
         return [replace(axis, radius=r) for axis, r in zip(axes, radii, strict=True)]
 
     @cache
     def trial(radius: int, design: tuple[float, float]) -> tuple[float, Pilot]:
-        return (fit := pilot(splits, sized(radius), symmetry, seed, design)).error(), fit
+        fit = pilot(pairs, shares, sized(radius), symmetry, seed, design)
+        return fit.error, fit
 
     ladder = [r for r in RADII[len(axes)] if sized(r) != sized(r - 1) or r <= 2]
     if reach is not None:
@@ -148,6 +158,11 @@ def best_pilot(
             best = place
         elif place > best + 1:
             break
+    # The error can fall at a stroke where a window holds the whole domain.
+    whole = all(axis.radius == axis.widest and axis.kind != "wall" for axis in sized(ladder[-1]))
+    error, fit = trial(ladder[best], design)
+    if whole and error > AMPLE[len(axes)] * fit.step:
+        best = -1 if trial(ladder[-1], design)[0] < WORTHWHILE * error else best
     # On smooth data too narrow a window extrapolates, and gives rough states false multipliers.
     error, fit = trial(ladder[best], design)
     least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
@@ -158,6 +173,20 @@ def best_pilot(
     return trial(round(min(least, 2 * ladder[best], ladder[-1])), design)[1]
 
 
+def narrowed(fit: Pilot, symmetry: Symmetry, seed: int) -> Pilot:
+    """A pilot on the same pairs, with a third of the window."""
+    axes = [replace(axis, radius=max(axis.radius // 3, 1)) for axis in fit.axes]
+    shares = torch.ones_like(fit.rows.speed)
+    return pilot(fit.cuts.pairs, shares, axes, symmetry, seed, DESIGNS[0])
+
+
+def around(fit: Pilot) -> Tensor:
+    """Columns like the first of `from_afar`, of the window alone. A small fit gains by any such."""
+    values, centre = fit.cuts.before.flatten(2), outputs(fit.cuts.before, fit.axes).flatten(1)
+    sizes = torch.cat([values.mean(2), values.square().mean(2)], 1)
+    return torch.cat([sizes, (sizes[:, :, None] * centre[:, None]).flatten(1)], 1)
+
+
 def by_position(fit: Pilot) -> Tensor:
     """Columns that let the law change along the domain: waves in x, times 1 and local values."""
     waves = []
@@ -166,7 +195,7 @@ def by_position(fit: Pilot) -> Tensor:
         orders = fit.features.new_tensor(range(1, 2 * FAR_MODES + 1))
         waves += [(angle * orders).cos(), (2 * angle * orders[:FAR_MODES]).sin()]
     centre = outputs(fit.cuts.before, fit.axes).flatten(1)
-    change = fit.samples.inputs[:, 1:4]
+    change = fit.rows.inputs[:, 1:4]
     factors = torch.cat([torch.ones_like(centre[:, :1]), centre - centre.mean(0), change], 1)
     return (torch.cat(waves, 1)[:, :, None] * factors[:, None]).flatten(1)
 

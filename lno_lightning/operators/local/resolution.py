@@ -1,6 +1,7 @@
 """The coarsest grid that holds a field's content."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -17,7 +18,7 @@ RUNG = 1.15  # between the sizes that are tried
 WHITE = 1.1  # what is lost may exceed the noise by this factor, in RMS
 
 
-def axes_of(layout: Layout, kinds: tuple[str, ...]) -> list[Axis]:
+def axes_of(layout: Layout, kinds: Sequence[str]) -> list[Axis]:
     """At the data's own resolution."""
     return [
         Axis(

@@ -13,13 +13,15 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import parameter_scaling
+from lno_lightning.operators.fitting.readout import LEAST_SCATTER, Rows
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import half_range
 
 Place = tuple[int, ...]  # for each axis: -1 and 1 at its walls, and 0 between
-MOST_MODES = 64  # of one field's windows
+MOST_MODES = {1: 64, 2: 160}  # of one field's windows, by dimension
+BY_LEVERAGE = 0.25  # the share of the windows that is drawn so
 AT_REST = 0.03  # the share of a typical run's rows that one which never moves gets
 
 
@@ -35,9 +37,15 @@ class Cuts:
 
 
 def cut(
-    pairs: Pairs, windows: Windows, place: Place, symmetry: Symmetry, count: int, draws: Draws
+    pairs: Pairs,
+    shares: Tensor,
+    windows: Windows,
+    place: Place,
+    symmetry: Symmetry,
+    count: int,
+    draws: Draws,
 ) -> Cuts:
-    """Random windows. A trajectory gives them in proportion to how far it travels."""
+    """Random windows, in the order of the pairs. Each pair gives its share of them."""
     room = [
         (0, axis.nodes) if axis.kind != "wall" else (axis.radius, axis.nodes - axis.radius)
         for axis in windows.axes
@@ -47,7 +55,8 @@ def cut(
         for side, (a, b) in zip(place, room, strict=True)
     ]
     count = min(count, len(pairs) * len(symmetry) * math.prod(b - a for a, b in room))
-    rows = _rows(pairs, count, draws)
+    spots = (shares.new_tensor(range(count)) + draws.uniform(count)) / count * shares.sum()
+    rows = torch.searchsorted(shares.cumsum(0), spots).clamp_max(len(pairs) - 1)
     centres = torch.stack([a + draws.integers(b - a, count) for a, b in room], 1)
     image, parts = draws.integers(len(symmetry), count), []
     size = max(1, 2_000_000 // (math.prod(pairs.layout.shape) * len(symmetry)))
@@ -62,8 +71,8 @@ def cut(
     return Cuts(before, after, centres, pairs[rows], image)
 
 
-def _rows(pairs: Pairs, count: int, draws: Draws) -> Tensor:
-    """Sorted, and evenly spread over each trajectory."""
+def shares_of(pairs: Pairs, leverage: Tensor | None = None) -> Tensor:
+    """A trajectory counts by how far it travels, and a pair also by its rare waves."""
     _, run, lengths = pairs.trajectory.unique(return_inverse=True, return_counts=True)
     order, ends = run.argsort(stable=True), lengths.cumsum(0)
     # Its chords, and not its steps, which at rest are all noise.
@@ -71,9 +80,9 @@ def _rows(pairs: Pairs, count: int, draws: Draws) -> Tensor:
     marks.append(pairs[order[ends - lengths]].before.flatten(1))
     travel = torch.stack(marks).diff(dim=0).norm(dim=2).sum(0)
     travel = (travel - 0.8 * travel.min()).sqrt() if len(travel) > 1 else travel
-    share = ((travel + AT_REST * travel.mean() + 1e-300) / lengths)[run].cumsum(0)
-    spots = (share.new_tensor(range(count)) + draws.uniform(count)) / count * share[-1]
-    return torch.searchsorted(share, spots).clamp_max(len(pairs) - 1)
+    usual = ((travel + AT_REST * travel.mean() + 1e-300) / lengths)[run]
+    leverage = usual if leverage is None else leverage
+    return torch.lerp(usual / usual.sum(), leverage / (leverage.sum() + 1e-300), BY_LEVERAGE)
 
 
 def outputs(windows: Tensor, axes: Sequence[Axis], place: Place | None = None) -> Tensor:
@@ -98,11 +107,11 @@ class WindowCode(Fitted):
         windows = symmetry.images(cuts.before[:: -(-len(cuts.before) * len(symmetry) // 6000)])
         values = windows.flatten(0, 1).flatten(2).transpose(0, 1)
         self.mean = values.mean((1, 2))
-        blocks, units = [], []
+        blocks, units, most = [], [], MOST_MODES[len(pairs.layout.grid)]
         for centred in values - self.mean[:, None, None]:
             _, sizes, modes = torch.linalg.svd(torch.linalg.qr(centred, mode="r").R, False)
             units.append(float(sizes[0]) / len(centred) ** 0.5 or 1.0)
-            blocks.append(modes[sizes >= 1e-7 * sizes[0]][:MOST_MODES].T / units[-1])
+            blocks.append(modes[sizes >= 1e-7 * sizes[0]][:most].T / units[-1])
         self.modes, self.unit = torch.block_diag(*blocks), values.new_tensor(units)
         self.field = values.new_tensor([i for i, b in enumerate(blocks) for _ in b.T])
         self.centre, self.inverse_width = parameter_scaling(pairs)
@@ -112,17 +121,24 @@ class WindowCode(Fitted):
     def origin(self) -> Tensor:
         return self.mean.repeat_interleave(len(self.modes) // len(self.mean)) @ self.modes
 
-    def samples(self, cuts: Cuts, axes: Sequence[Axis], place: Place) -> Samples:
-        targets = (outputs(cuts.after, axes, place).flatten(2) - self.mean[:, None]) / self.unit[
-            :, None
-        ]
-        return Samples(
+    def rows(self, cuts: Cuts, axes: Sequence[Axis], place: Place) -> Rows:
+        """A window's traits are the logarithm of its ripple, and the mean of each field."""
+        mean, unit = self.mean[:, None], self.unit[:, None]
+        samples = Samples(
             cuts.before.flatten(1) @ self.modes - self.origin,
             (cuts.pairs.parameter - self.centre) * self.inverse_width,
-            targets.flatten(1),
+            ((outputs(cuts.after, axes, place).flatten(2) - mean) / unit).flatten(1),
             ((cuts.after - cuts.before).flatten(1) @ self.modes).norm(dim=1),
             cuts.pairs.trajectory,
         )
+        values = (cuts.before.flatten(2) - mean) / unit * cuts.before[0, 0].numel() ** 0.5
+        ripple = (values.var(2).mean(1, keepdim=True).sqrt() + LEAST_SCATTER).log()
+        return Rows.alike(samples, torch.cat([ripple, values.mean(2)], 1))
+
+    def mirror(self, axes: Sequence[Axis]) -> Tensor:
+        """The matrix that turns the coordinates of a window about its centre."""
+        modes = self.modes.unflatten(0, (len(self.mean), math.prod(a.taps for a in axes)))
+        return torch.linalg.pinv(self.modes) @ modes.flip(1).flatten(0, 1)
 
     def filters(
         self, axes: Sequence[Axis], place: Place, sample: Tensor, count: int, draws: Draws

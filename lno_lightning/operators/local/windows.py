@@ -36,6 +36,11 @@ class Axis:
         return 2 * self.radius + 1
 
     @property
+    def widest(self) -> int:
+        """The greatest radius: one that sees the whole domain, or a third of it between walls."""
+        return (self.nodes - 1) // (3 if self.kind == "wall" else 2 if self.kind in RINGS else 1)
+
+    @property
     def stretch(self) -> float:
         """The spacing of the taps over that of the nodes."""
         return self.spacing * cells(self.own_kind, self.nodes) / self.length

@@ -130,7 +130,7 @@ class RandONet(Operator):
         self.error_ratio.fill_(learned.error_ratio)
         self.choices = {"rank": code.rank, **learned.choices}
         self._connect(learned.branches)
-        if len(symmetry) > 1:
+        if symmetry.names:
             self._check_symmetry(splits, symmetry, directions, seed)
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:

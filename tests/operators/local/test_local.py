@@ -52,7 +52,7 @@ def test_a_ring_may_repeat_its_first_point_and_a_user_may_overrule():
 )
 def test_the_local_operator_is_chosen_only_for_a_local_law(extra, reason):
     data = with_boundary(bistable_runs("node", (40,), 8, 120, extra=extra), None)[0]
-    operator, note = chosen_operator(split(data), len(data), Symmetry(), 0, False)
+    operator, _, (note,) = chosen_operator(split(data), len(data), Symmetry(), 0, False)
     assert reason in note and operator.local == ("short-range" in reason)
 
 

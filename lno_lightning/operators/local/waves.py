@@ -1,0 +1,106 @@
+"""The waves that the data holds, and what a window's fit does to those that it lacks.
+
+A wave that could grow where the runs linger would have become prominent in them, so the faint ones
+must decay. A fit does not know that. It uses them to extrapolate beyond its window's edge, or as
+free features where they are harmonics, and gives them large multipliers at no cost in error. The
+members may all do so alike, so their agreement hides it; the window's Fourier symbol does not.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lno_lightning.data.boundaries import RINGS, cells, continued
+from lno_lightning.data.trajectories import Pairs
+from lno_lightning.numerics.trust.coverage import spread_out
+from lno_lightning.operators.fitting.readout import Rows
+from lno_lightning.operators.local.sampling import WindowCode
+from lno_lightning.operators.local.windows import Axis, Windows
+from lno_lightning.operators.randonet.branch import Branch
+
+PROMINENT = 1e-2  # of the power of the strongest wave in the same state
+ROUNDING = 1e-11  # of the greatest mean power: single precision holds no weaker wave
+RESTING_SHARE, PLACES = 0.2, 20  # of the windows; those among them at which the symbol is taken
+HARMLESS = 0.5  # a faint wave's multiplier. Up to 1, halving it is worth twice the error.
+GROWTH = 30.0  # the factor on the error that it is worth to keep faint waves from growing
+BLOCK = 2_000_000  # values that are transformed at a time
+
+
+class Waves:
+    """What the spectra of some pairs show."""
+
+    def __init__(self, pairs: Pairs, windows: Windows) -> None:
+        self.axes = windows.axes
+        blocks = list(pairs.blocks(max(1, BLOCK // math.prod(pairs.layout.shape))))
+
+        def powers(states: Tensor) -> Tensor:
+            return _powers(windows.lift(states), self.axes)
+
+        mean = torch.stack([powers(block.before).sum(0) for block in blocks]).sum(0) / len(pairs)
+        usual, leverages = mean.flatten(1), []
+        floor = ROUNDING * usual.amax(1, keepdim=True) + 1e-300
+        grown = torch.zeros_like(usual[0], dtype=torch.bool)
+        for block in blocks:
+            before, after = (powers(x).flatten(2) for x in (block.before, block.after))
+            leverages.append((before / (usual + floor)).sum((1, 2)))
+            least = PROMINENT * after[..., 1:].amax(2, keepdim=True) + floor
+            grown |= ((after > before) & (after > least)).flatten(0, 1).any(0)
+        grown[0] = True  # the mean is no wave
+        self.grown = grown.reshape(mean.shape[1:])
+        # A pair's leverage in a regression of each wave on itself. It is high just after a rough
+        # start, which alone shows how the faint waves decay.
+        self.leverage = torch.cat(leverages)
+
+    def faint(self) -> Tensor:
+        """The waves that never grew while prominent, on a window's taps: (waves, taps), complex."""
+        faint, lines = ~self.grown, []
+        for index, axis in enumerate(self.axes):
+            turns = torch.fft.fftfreq(faint.shape[index], dtype=torch.float64, device=faint.device)
+            stride = max(len(turns) // (2 * axis.taps), 1)  # a window's symbol has no finer detail
+            faint = faint.movedim(index, 0)[::stride].movedim(0, index)
+            angles = 2 * math.pi * turns[::stride, None] * turns.new_tensor(range(axis.taps))
+            lines.append((1j * angles).exp())
+        waves = lines[0] if len(lines) == 1 else torch.kron(*lines)
+        return waves[faint.flatten()]
+
+
+def resting(rows: Rows) -> Rows:
+    """A few windows, far from each other, among the slowest and among the flattest.
+
+    A steady state that the runs leave is not among the slow windows, but is mostly uniform.
+    """
+    parts = []
+    for measure in (rows.speed, rows.traits[:, 0]):
+        least = rows[measure.argsort()[: math.ceil(RESTING_SHARE * len(rows))]]
+        places = spread_out(torch.cat([least.inputs, least.parameter], 1), PLACES)[0]
+        parts.append(least[least.trajectory.new_tensor(places)])
+    return parts[0] + parts[1]
+
+
+def unrest(code: WindowCode, rows: Rows, waves: Tensor, branch: Branch) -> float:
+    """The factor on the error that it is worth to calm the `waves`: 1 if they are calm.
+
+    A symbol is exact at a uniform state. Elsewhere it is that of the law with frozen coefficients.
+    """
+    if not len(waves):
+        return 1.0
+    fields = len(code.unit)
+    slopes = branch.jacobian(rows.inputs, rows.parameter)[:, : code.modes.shape[1]]
+    # A window at a wall gives several points, and each has a kernel of its own.
+    kernels = (code.modes @ slopes).unflatten(2, (fields, -1)).movedim(-1, 1) * code.unit
+    symbols = (waves @ kernels.unflatten(2, (fields, -1)).to(waves.dtype)).movedim(-2, -3)
+    multipliers = symbols[..., 0] if fields == 1 else torch.linalg.eigvals(symbols)
+    gain = multipliers.abs().flatten(1).amax(1)
+    return float(torch.where(gain > 1, GROWTH * gain, (gain / HARMLESS).clamp_min(1)).mean())
+
+
+def _powers(states: Tensor, axes: Sequence[Axis]) -> Tensor:
+    """Between walls they are those of the mirrored field."""
+    for index, axis in enumerate(axes, 2):
+        if axis.kind not in RINGS:
+            places = torch.arange(2 * cells(axis.kind, axis.nodes), device=states.device)
+            states = states.index_select(index, continued(axis.kind, axis.nodes, places))
+    modes = torch.fft.fftn(states, dim=tuple(range(2, states.ndim)))
+    return modes.real.square() + modes.imag.square()

@@ -1,8 +1,9 @@
-"""A sweep's folder as a table, and as a figure of errors against width and against time."""
+"""A sweep's folder as a table, and as a figure of errors against a setting and against time."""
 
 import csv
 import io
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from lno_lightning.support.errors import require
 from lno_lightning.support.files import atomic_write
 
 LONGEST_CELL = 40
+WIDTH = "operator.branch_width"
 Row = dict[str, Any]
 ERRORS = {
     "fit/test_mse": "mean squared error",
@@ -50,7 +52,8 @@ def summarise_sweep(folder: Path) -> list[Row]:
     with atomic_write(folder / "sweep.csv") as stream:
         stream.write(text.getvalue().encode())
     swept = [c for c in columns if _is_setting(c) and len({row.get(c) for row in rows}) > 1]
-    shown = ["job", *swept, "fit/test_mse", "fit/seconds"]
+    own = ["fit/network_mse"] * ("fit/network_mse" in columns)
+    shown = ["job", *swept, "fit/test_mse", *own, "fit/seconds"]
     shown += [c for c in columns if c.endswith("/parameter")][:LEADING] + ["error"] * (
         "error" in columns
     )
@@ -93,28 +96,46 @@ def _inert(value: Any) -> Any:
         return f"'{value}"
 
 
+def _abscissa(rows: list[Row], swept: list[str]) -> str:
+    """The width if that is swept, or else the last swept setting that is a positive number."""
+
+    def positive(value: Any) -> bool:
+        try:
+            return 0 < float(value) < np.inf
+        except (TypeError, ValueError):
+            return False
+
+    names = [n for n in swept if n != "seed" and all(positive(row.get(n)) for row in rows)]
+    return names[-1] if names and WIDTH not in swept else "fit/branch_width"
+
+
 def _convergence(rows: list[Row], swept: list[str]) -> Figure:
-    """Medians over the seeds, with their range. Any other swept setting gets its own curves."""
-    others = [name for name in swept if name not in ("seed", "operator.branch_width")]
+    """Medians over the seeds, with their range. Any other swept setting gets its own curves.
+
+    Several curves are compared by their first measure of error alone.
+    """
+    along = _abscissa(rows, swept)
+    others = [name for name in swept if name not in ("seed", WIDTH, along)]
     series: dict[str, dict[float, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         label = ", ".join(f"{name}={row.get(name)}" for name in others)
-        series[label][row["fit/branch_width"]].append(row)
+        series[label][float(row[along])].append(row)
+    measures = list(ERRORS)[: 1 if len(series) > 1 else None]
     figure, axes = panels(2)
-    for index, (label, by_width) in enumerate(series.items()):
-        widths = sorted(by_width)
-        seconds = [np.median([row["fit/seconds"] for row in by_width[width]]) for width in widths]
-        for (key, name), colour in zip(ERRORS.items(), COLOURS, strict=False):
-            values = [[row[key] for row in by_width[width]] for width in widths]
-            low, middle, high = np.array([np.quantile(x, [0, 0.5, 1]) for x in values]).T
-            style = SHAPES[index % len(SHAPES)] + LINE_STYLES[index % len(LINE_STYLES)]
-            text = literal(f"{name}, {label}" if label else name)
-            axes[0].loglog(widths, middle, style, color=colour, ms=SMALL, label=text)
-            axes[0].fill_between(widths, low, high, color=colour, alpha=FAINT / 2, linewidth=0)
-            axes[1].loglog(
-                np.sort(seconds), middle[np.argsort(seconds)], style, color=colour, ms=SMALL
-            )
-    axes[0].set(xlabel="branch width", ylabel="error on the test pairs")
+    for index, ((label, jobs), key) in enumerate(product(series.items(), measures)):
+        places, colour = sorted(jobs), COLOURS[index % len(COLOURS)]
+        seconds = [np.median([row["fit/seconds"] for row in jobs[place]]) for place in places]
+        values = [[row[key] for row in jobs[place]] for place in places]
+        low, middle, high = np.array([np.quantile(x, [0, 0.5, 1]) for x in values]).T
+        style = SHAPES[index % len(SHAPES)] + LINE_STYLES[index % len(LINE_STYLES)]
+        text = literal(label if len(series) > 1 else ERRORS[key])
+        axes[0].loglog(places, middle, style, color=colour, ms=SMALL, label=text)
+        axes[0].fill_between(places, low, high, color=colour, alpha=FAINT / 2, linewidth=0)
+        axes[1].loglog(np.sort(seconds), middle[np.argsort(seconds)], style, color=colour, ms=SMALL)
+    axes[0].set(
+        xlabel=literal(along) if along in swept else "branch width",
+        ylabel=f"{'error' if len(measures) > 1 else ERRORS[measures[0]]} on the test pairs",
+    )
     axes[1].set(xlabel="time of the fit, seconds")
     for panel in axes:
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -6,7 +6,7 @@ import pytest
 
 import lno_lightning as lno
 from lno_lightning.reporting.results import read_results, strict, write_results
-from lno_lightning.reporting.sweep import summarise_sweep
+from lno_lightning.reporting.sweep import _convergence, summarise_sweep
 from lno_lightning.results import Findings
 
 
@@ -37,6 +37,18 @@ def test_a_spreadsheet_runs_nothing_from_a_sweep(tmp_path):
     summarise_sweep(tmp_path)
     (row,) = csv.DictReader((tmp_path / "sweep.csv").open())
     assert (row["system.path"], row["task.parameter"]) == ("'=1+1", "-2.0")
+
+
+def test_a_sweep_of_operators_has_a_curve_for_each():
+    rows = [
+        {"operator": name, "size": str(size), "fit/branch_width": width * size}
+        | {"fit/seconds": width + size, "fit/test_mse": 1 / (width * size)}
+        for name, width in (("wide", 100), ("deep", 10))
+        for size in (2, 1)
+    ]
+    by_size, by_time = _convergence(rows, ["operator", "size"]).axes
+    assert [line.get_label() for line in by_size.lines] == ["operator=wide", "operator=deep"]
+    assert by_time.lines[1].get_xydata().tolist() == [[11, 0.1], [12, 0.05]]
 
 
 def test_a_map_is_stored_under_its_keys(made, tmp_path):

@@ -32,7 +32,7 @@ LEAD, LONGEST_RUN = 8, 1000  # steps that give a free run its start, and that it
 @dataclass(frozen=True)
 class NoisyFit:
     code: Coordinates  # of the whole state
-    branches: list[Branch]  # the posterior's mean, then draws from it
+    branches: list[Branch]  # the posterior's mean, then draws from it and from a rougher fit's
     untested: Branch  # a fit that has not seen the test set
     free_run: FreeRun | None
     choices: dict[str, object]
@@ -61,23 +61,29 @@ def fit_noisy(
     fitter = RecordFitter(chains, whole, layout, settings, seed, given)
     fitted = fitter.finished(fitter.piloted(splits.sensed))
     solution, count = fitted.solution, DRAWS if settings.ensemble is None else settings.ensemble
-    # The average over a symmetry's images would make the draws agree more than the data allows.
-    spread = len(symmetry) ** 0.5 * (solution.draws(count, rng) - solution.readout)
+    rival, branches = fitter.rougher(fitted), [_stepping(solution, solution.readout)]
+    for source, share in ((solution, count - count // 2), (rival, count // 2)):
+        # The average over a symmetry's images would make draws agree more than the data allows.
+        spread = len(symmetry) ** 0.5 * (source.draws(share, rng) - source.readout)
+        branches += [_stepping(source, readout) for readout in source.readout + spread]
     held = chains_of(test)
     blind = _without(solution, held, seed)
-    basis = solution.basis
-    assert isinstance(basis, Cosines)
     choices = {name: x for name, x in vars(fitted.design).items() if name in vars(settings)}
     return NoisyFit(
         whole,
-        [basis.stepping(x) for x in (solution.readout, *(solution.readout + spread))],
-        basis.stepping(blind.readout),
+        branches,
+        _stepping(blind, blind.readout),
         _free_run(held, blind, test, code.decode, rng),
         choices
         | {"rank": code.rank, "branch_width": fitter.width, "focus": 0.0}
         | {"ridge": float(1 / solution.estimate.factors[0].max()), "damping": 0.0}
         | _noise_levels(solution, code),
     )
+
+
+def _stepping(solution: Solution, readout: Array) -> Branch:
+    assert isinstance(solution.basis, Cosines)
+    return solution.basis.stepping(readout)
 
 
 def _without(solution: Solution, held: Chains, seed: int) -> Solution:

@@ -28,6 +28,7 @@ POD_VALUES = 4_000_000  # of the snapshots that give the modes
 PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 20, 10
 FIRST_KICKS = 0.002  # beside the sensor noise's variance, on runs that the readout has not yet met
 FAINTEST = 1e-7  # a principal component's size beside the first's; below it rounding shows
+ROUGHER, ROUGHER_ROUNDS = 1.6, 3  # the bandwidth of a second fit, over the first's
 FIRST_DESIGN = Design(bandwidth=1.0, locality=0.7)
 
 
@@ -118,7 +119,7 @@ class RecordFitter:
 
     def piloted(self, sensed: bool = True) -> Fitted:
         """A fit to a part of the record, with the design of the greatest evidence."""
-        basis = self._basis(self.start, self.pilot.values)
+        basis = self._basis(self.start, self.pilot, self.pilot.values)
         first = first_fit(basis, self.pilot, PILOT_ROUNDS, sensed, self.seed)
         return self._redesigned(Fitted(first, self.start))
 
@@ -132,6 +133,19 @@ class RecordFitter:
         estimate = on_other_runs(chains, fitted.estimate, FIRST_KICKS)
         return replace(fitted, solution=settle(chains, estimate, LAST_ROUNDS, self.seed))
 
+    def rougher(self, fitted: Fitted) -> Solution:
+        """The same fit with features of a wider band, or itself if the features were given.
+
+        The evidence prefers the smoothest features that serve, and their posterior knows nothing of
+        finer detail where the data is thin.
+        """
+        if self.branch is not None:
+            return fitted.solution
+        linear, design = fitted.solution.linear, fitted.design
+        design = replace(design, bandwidth=ROUGHER * design.bandwidth)
+        start = linear.solved(self._basis(design, linear.chains, linear.estimate.values)).estimate
+        return settle(linear.chains, start, ROUGHER_ROUNDS, self.seed)
+
     def _redesigned(self, fitted: Fitted) -> Fitted:
         linear = fitted.solution.linear
 
@@ -139,7 +153,7 @@ class RecordFitter:
         def solved(design: Design) -> Solution:
             if design == fitted.design:
                 return fitted.solution
-            return linear.solved(self._basis(design, linear.estimate.values))
+            return linear.solved(self._basis(design, self.pilot, linear.estimate.values))
 
         def error(design: Design) -> float:
             loss = fitted.solution.evidence - solved(design).evidence
@@ -151,13 +165,13 @@ class RecordFitter:
         other = Fitted(settle(self.pilot, start, ROUNDS, self.seed), design)
         return max(other, fitted, key=lambda fit: fit.solution.evidence)
 
-    def _basis(self, design: Design, values: Array) -> Cosines:
-        branch, steps = self.branch, self.pilot.steps
+    def _basis(self, design: Design, chains: Chains, values: Array) -> Cosines:
+        branch, steps = self.branch, chains.steps[:: len(chains) // len(self.pilot)]
         if branch is None:
             directions, branch = self.probes.directions(design), Branch(self.settings.embedding)
             branch.draw(directions, self.varying, design, Draws(directions, self.seed, 6))
         most = min(MOST_KEPT, MOST_WEIGHTS // self.size)
-        return Cosines(branch, self.pilot.states(values, steps), self.pilot.parameter[steps], most)
+        return Cosines(branch, chains.states(values, steps), chains.parameter[steps], most)
 
     def _thinned(self, entries: int) -> Chains:
         return self.chains.part(self.chains.sampled(self.seed, entries))[0]

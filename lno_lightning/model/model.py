@@ -36,6 +36,7 @@ from lno_lightning.operators.local import LocalONet
 from lno_lightning.operators.randonet import trunk
 from lno_lightning.operators.simulator import Simulator
 from lno_lightning.results import Parameter
+from lno_lightning.results.fit import FitQuality
 from lno_lightning.support.checks import checked
 from lno_lightning.support.display import Displayed
 from lno_lightning.support.errors import InputError, require
@@ -98,6 +99,8 @@ class Model(checkpoint.Parts, Displayed):
             "test_explained": free_run.explained(squares.mean(0) / miss.shape[2], test),
             **self.operator.describe(),
         }
+        if warning := FitQuality(self.fit).warning():  # at once, since an analysis may then fail
+            log.warning("%s", warning)
         self._note_neutral_directions()
         if not self.operator.exact and (run := trial.free_run if trial else self._free_run(test)):
             self.fit["free_run"] = free_run.summary(run, self.layout)

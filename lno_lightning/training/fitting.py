@@ -77,6 +77,7 @@ def fit_model(
         "parameter_scale": next(iter(layout.parameter_scales), "linear"),
         "delays": layout.delays,
         "stride": layout.stride,
+        **({"discrete": True} if system.discrete else {}),
         **({"doubt": prepared.doubt} if prepared.doubt else {}),
     }
     refinement = refinement.suited_to(system)

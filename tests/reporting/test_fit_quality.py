@@ -65,7 +65,7 @@ def test_the_free_run_is_over_a_record_that_moves():
 
 
 @pytest.mark.parametrize("share", [0.2, 0.8])
-def test_a_fit_that_explains_little_says_that_first(share, tmp_path, capsys):
+def test_a_fit_that_explains_little_says_that_first(share, tmp_path, capsys, caplog):
     """x' = √share·x + kicks. A second variable, in far larger units, follows the same law."""
     rng = np.random.default_rng(0)
     states = [rng.normal(size=(600, 2))]
@@ -74,6 +74,7 @@ def test_a_fit_that_explains_little_says_that_first(share, tmp_path, capsys):
     data = lno.Trajectories.from_arrays(np.stack(states, 1) * [1, 1e3], dt=1.0)
     model = lno.fit(data, SMALL, delays=0)
     assert model.fit["test_explained"] == pytest.approx(share, abs=0.1)
+    assert ("The fit explains only" in caplog.text) == (share < 0.5)
     lno.save(tmp_path, model, page=False)
     summarise(lno.Findings(), json.loads((tmp_path / "results.json").read_text()), "")
     assert capsys.readouterr().out.startswith("The fit explains only") == (share < 0.5)

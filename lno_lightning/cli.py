@@ -126,9 +126,9 @@ def _table(arguments: list[str]) -> None:
 
 def _inspect(arguments: list[str]) -> None:
     from lno_lightning.data.readers import inspect_data
-    from lno_lightning.data.readers.names import Request
+    from lno_lightning.data.readers.evidence import Request
 
-    prefix, names = "system.", [setting.name for setting in fields(Request)]
+    prefix, names = "system.", [setting.name for setting in fields(Request) if setting.init]
     words = [word.removeprefix("system.path=") for word in arguments if word != "system=file"]
     given = [word.lstrip("+") for word in words if "=" in word]
     given = [word for word in given if word.startswith(prefix)]

@@ -18,4 +18,4 @@ drift: false  # true: a slow change was not recorded, so time is the parameter
 select: null  # the labels of the rows or runs to keep, such as {cell:8,type:treated}
 axes: null  # such as [x,time,trajectory]
 max_memory: null  # bytes; of larger data a sample is taken
-variables: {u: null, x: null, y: null, z: null, t: null, dt: null, parameter: null}
+variables: {u: null, x: null, y: null, z: null, t: null, dt: null, parameter: null, run: null}

@@ -1,6 +1,7 @@
 """Long and wide tables, in the forms in which people save them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -130,3 +131,44 @@ def test_times_rounded_in_print_are_even(read):
 def test_refusals(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+DATES = pd.date_range("2024-01-11 21:00", periods=40, freq="90min")
+COUNTS = np.round(1500 * np.cos(np.arange(40) / 3), 2)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%d/%m/%Y %H:%M",
+        "%m/%d/%y %I:%M %p",
+        "%d.%m.%Y %H:%M:%S",
+        "%d %b %Y %H:%M",
+        "%Y/%m/%d %H:%M",
+        "%Y-%m-%d;%H:%M:%S",
+        "%H:%M:%S",
+    ],
+)
+def test_spellings_of_dates(read, form):
+    rows = "".join(f"{date:{form}};{n}\n" for date, n in zip(DATES, COUNTS, strict=True))
+    data = read("Date;" * (";" in form) + "Time;count\n" + rows)
+    assert_array_equal(data.snapshots[:, 0], COUNTS)
+    assert (data.layout.dt, data.layout.time_unit, data.times) == (1.5, "hours", None)
+
+
+def test_days_that_may_be_months_are_refused(read):
+    rows = [[f"0{k}/02/2024", k % 3, COUNTS[k]] for k in range(1, 9)]
+    with pytest.raises(InputError, match="day or the month first"):
+        read(table(["date", "a", "b"], rows))
+    assert read(table(["date", "t", "b"], [[d, k, b] for k, (d, _, b) in enumerate(rows)]))
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+@pytest.mark.parametrize("negative", ["-{}", "({})", "{}-"])
+def test_spellings_of_numbers_with_units_and_a_total(read, marks, negative):
+    cells = [f"{abs(n):,.2f}".translate(str.maketrans(",.", marks)) for n in COUNTS]
+    cells = [
+        cell if n > 0 else negative.format(cell) for cell, n in zip(cells, COUNTS, strict=True)
+    ]
+    rows = "".join(f"{k};{cell}\n" for k, cell in enumerate(cells))
+    assert_array_equal(read(f"time;mass\ns;kg\n{rows}Total;7\n").snapshots[:, 0], COUNTS)

@@ -71,3 +71,49 @@ def test_drift_makes_the_recorded_time_the_first_parameter():
 
 def test_a_map_needs_no_times():
     assert load_trajectories(pd.DataFrame({"size": Y[0]}), discrete=True).layout.dt == 1
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.npy"])
+@pytest.mark.parametrize("rows", [False, True])
+@pytest.mark.parametrize("last", [False, True])
+def test_times_lie_along_any_edge_of_a_bare_matrix(tmp_path, name, rows, last):
+    matrix = np.c_[Y[:2].T, T] if last else np.c_[T, Y[:2].T]
+    (np.save if name == "a.npy" else np.savetxt)(tmp_path / name, matrix.T if rows else matrix)
+    data = load_trajectories(tmp_path / name)
+    assert_array_equal(data.snapshots, Y[:2].T)
+    assert data.layout.dt == 0.1
+
+
+def test_a_row_for_each_variable_and_a_lone_column(tmp_path):
+    pd.DataFrame({"time (s)": T, "a": Y[0], "b": Y[1]}).T.to_csv(tmp_path / "a.csv", header=False)
+    assert_array_equal(load_trajectories(tmp_path / "a.csv").snapshots, Y[:2].T)
+    for header in ("", "angle"):
+        np.savetxt(tmp_path / "a.csv", Y[0], header=header, comments="")
+        assert_array_equal(load_trajectories(tmp_path / "a.csv", dt=0.1).snapshots, Y[:1].T)
+
+
+@pytest.mark.parametrize(
+    ("label", "values", "is_parameter"),
+    [
+        ("tsid", [1, 2, 3, 4, 5, 6], False),
+        ("Animal ID", [104, 107, 113, 120, 121, 150], False),
+        ("dish", [1, 2, 3, 4, 5, 6], False),
+        (None, 0, False),
+        ("Da", [1, 2, 3, 4, 5, 6], True),
+        ("dose (mg)", [1, 2, 3, 4, 5, 6], True),
+    ],
+)
+def test_the_number_of_a_run_is_no_parameter(label, values, is_parameter):
+    table = pd.DataFrame({"t": np.tile(T, 6), "y": Y.ravel(), "z2": -Y.ravel()})
+    data = load_trajectories(table.assign(**{label: np.repeat(values, 40)}) if label else table)
+    assert_array_equal(data.snapshots[:, 0], Y.ravel())
+    assert (len(data), data.parameter_range) == (6, (1, 6) if is_parameter else (0, 0))
+    assert (label or "new start of the time").split(" (")[0] in data.reading[-1]
+
+
+def test_rounded_times_are_blamed_and_not_the_state():
+    counts = np.random.default_rng(0).integers(-1, 2, (400, 2)).cumsum(0)
+    table = pd.DataFrame({"t": np.arange(400) // 2, "m": counts[:, 0], "n": counts[:, 1]})
+    with pytest.raises(InputError, match=r"Line 2 repeats the t .* rounded"):
+        load_trajectories(table)
+    assert_array_equal(load_trajectories(table, variables={"t": "none"}, dt=1).snapshots, counts)

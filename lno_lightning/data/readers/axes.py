@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from lno_lightning.data.readers.arrays import counts
 from lno_lightning.data.readers.names import SPACE, listed, role_of
-from lno_lightning.data.readers.parameters import counts
 from lno_lightning.support.errors import InputError, require
 
 AXES = ("parameter", "trajectory", "time", "field", *SPACE)

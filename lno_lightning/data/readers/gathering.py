@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from lno_lightning.data.readers.arrays import blamed_on
 from lno_lightning.data.readers.axes import differ, smoother_than_time, written
+from lno_lightning.data.readers.evidence import Request
 from lno_lightning.data.readers.records import Record
-from lno_lightning.data.readers.sources import blamed_on
 from lno_lightning.support.errors import require
 from lno_lightning.support.memory import Budget, in_bytes
 
 _BYTES_A_VALUE = 24  # as read, in standard order in float64, and joined end to end
 _BYTES_A_SNAPSHOT = 64  # its run, place, time and parameter
 _SAMPLE = 2.5e8  # bytes in float64, unless `max_memory` says otherwise
-_WHOLE = (
-    8  # data is read whole up to as many samples, and a sample takes as small a share of memory
-)
+_WHOLE = 8  # as many samples are read whole, and a sample takes as small a share of memory
 _LEAST_SHARE = 1e-3
 _BLOCKS, _SHORTEST = 512, 16  # a sample is spread over as many blocks, of at least as many times
 
@@ -33,8 +32,6 @@ class Reading:
     t: np.ndarray | None
     starts: np.ndarray  # true where a trajectory begins
     layout: dict[str, Any] = field(default_factory=dict)  # the entries of a `Layout`
-    notes: list[str] = field(default_factory=list)  # what bears on the results
-    warnings: list[str] = field(default_factory=list)
 
     def keep(self, rows: np.ndarray) -> None:
         for name in ("u", "run", "step", "t", "starts") if not rows.all() else ():
@@ -51,16 +48,17 @@ class Reading:
         )
 
 
-def gather(records: dict[str, Record], budget: Budget, most: float | None) -> Reading:
+def gather(records: list[Record], request: Request, most: float | None) -> Reading:
     """Read all the snapshots that memory allows, or a glimpse of at `most` as many bytes."""
-    width = next(iter(records.values())).width
-    total = sum(record.runs * record.length for record in records.values())
+    first, budget = records[0], request.budget
+    width = sum(a.size for m in first.members for a in m.arrays) // (first.runs * first.length)
+    total = sum(record.runs * record.length for record in records)
     size = 8 * width * total
     share = _share(total, width, budget) if most is None else min(1.0, most / size)
-    budget.check(_BYTES_A_SNAPSHOT * sum(record.runs for record in records.values()))
+    budget.check(_BYTES_A_SNAPSHOT * sum(record.runs for record in records))
     shortest = _SHORTEST if most is None else 2
     length = total if share >= 1 else max(shortest, int(share * total / _BLOCKS))
-    cuts = [_cuts(record, length) for record in records.values()]
+    cuts = [_cuts(record, length) for record in records]
     counts = [math.prod(map(len, ranges)) for ranges in cuts]
     # Where each file holds one snapshot, a block is a series of files.
     series = min(length, total) if len(records) == total else 1
@@ -73,12 +71,12 @@ def gather(records: dict[str, Record], budget: Budget, most: float | None) -> Re
 
     blocks: list[np.ndarray] = []
     runs, steps, block, run = [], [], 0, 0
-    for (place, record), ranges, count in zip(records.items(), cuts, counts, strict=True):
+    for record, ranges, count in zip(records, cuts, counts, strict=True):
         for index in chosen[slice(*np.searchsorted(chosen, [block, block + count]))] - block:
             at = np.unravel_index(index, list(map(len, ranges)))
             key = [slice(r[i], r[i] + r.step) for r, i in zip(ranges, at, strict=True)]
-            with blamed_on(place):
-                values = record.read(dict(zip(record.sizes, key, strict=True)))
+            with blamed_on(record.place):
+                values = record.read(key)
                 if not blocks:
                     _check_order(record, values)
             start = np.ravel_multi_index([k.start for k in key], [*record.sizes.values()])
@@ -93,14 +91,14 @@ def gather(records: dict[str, Record], budget: Budget, most: float | None) -> Re
     starts = (np.diff(numbers, prepend=-1) != 0) | (np.diff(places, prepend=0) != 1)
     reading = Reading(np.concatenate(blocks, dtype=kind), numbers, places, None, starts)
     if len(numbers) < total and most is None:
-        reading.notes.append(
+        request.note(
             f"The data is {in_bytes(size)} in float64, so a sample spread over it was taken: "
             f"{len(numbers):,} of {total:,} snapshots. A larger `System.max_memory` takes more."
         )
-    if times := [r.per_run(r.times, timed=True) for r in records.values() if r.times is not None]:
+    if times := [r.per_run(r.times, timed=True) for r in records if r.times is not None]:
         reading.t = reading.spread([rows[..., 0] for rows in times])
-    if all(record.marked("lengths") for record in records.values()):
-        lengths = [r.values(r.marked("lengths")[0])[:, None] for r in records.values()]
+    if all(record.marked("lengths") for record in records):
+        lengths = [r.values(r.marked("lengths")[0])[:, None] for r in records]
         reading.keep(reading.step < reading.spread(lengths))
     return reading
 
@@ -141,13 +139,17 @@ def _check_order(record: Record, values: np.ndarray) -> None:
         record.warnings.append(doubt)
 
 
-def join_continued(
-    reading: Reading, records: Sequence[Record], parameter: np.ndarray
-) -> np.ndarray:
-    """Join a lone run to the one before if time and state go on. Returns the rows to keep."""
+def join_continued(reading: Reading, records: list[Record], parameter: np.ndarray) -> np.ndarray:
+    """Join a lone run to the one before if time and state go on, and part one whose time starts
+    again. Returns the rows to keep."""
     t, u, starts, kept = reading.t, reading.u, reading.starts, np.ones(len(reading.u), bool)
     if t is None:
         return kept
+    request, begun = records[0].request, t[starts][np.cumsum(starts) - 1]
+    anew = ~starts[1:-1] & (t[1:-1] == begun[1:-1]) & (t[:-2] > t[1:-1]) & (t[2:] > t[1:-1])
+    starts[1:-1] |= anew
+    if anew.any():
+        request.warn("Each new start of the time is taken to begin a run.")
     lone = reading.spread([np.full((record.runs, 1), record.runs == 1) for record in records])
     follows = (np.diff(reading.run) == 1) & (np.diff(t) >= 0) & lone[1:] & lone[:-1]
     rows = 1 + np.flatnonzero(follows & (reading.step[1:] == 0))
@@ -162,7 +164,5 @@ def join_continued(
         if near_enough and shift <= 3 * max(shifts, default=0) and (jump == 0 or not again):
             starts[row], kept[row], joined = False, not again, joined + 1
     if joined:
-        reading.notes.append(
-            f"{joined} part(s) continue the run before them, and were joined to it."
-        )
+        request.note(f"{joined} part(s) continue the run before them, and were joined to it.")
     return kept

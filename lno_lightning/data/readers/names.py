@@ -1,13 +1,9 @@
-"""The names under which files hold the state, the grid, the time and the parameter."""
+"""Names as text, and the usual ones for the state, the grid, the time and the parameter."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import Any
-
-from lno_lightning.support.errors import require
+from collections.abc import Iterable
+from functools import lru_cache
 
 # The documented name wins over the others, and those before the bar over those after it.
 NAMES = {
@@ -16,7 +12,8 @@ NAMES = {
     "nodes points vertices lon longitude",
     "y": "ys yy ygrid ycoordinate ycoord ycoords | lat latitude",
     "z": "zs zz zgrid zcoordinate zcoord zcoords | depth lev",
-    "t": "time times ts tt tspan teval tgrid tcoordinate | simtime tstar date datetime timestamp",
+    "t": "time times ts tt tspan teval tgrid tcoordinate | simtime tstar date datetime timestamp "
+    "timesec timeseconds timems timemin timeh timehours timedays elapsedtime",
     "dt": "deltat timestep tstep δt",
     "parameter": "parameters param params par p lambda lambdas lam lmbda mu mus epsilon eps nu "
     "alpha λ μ ε ν α",
@@ -31,29 +28,90 @@ LABELS = {
     "field": "fields component components species channel channels variable | variables var comp",
 }
 SPACE = ("x", "y", "z")
-Overrides = Mapping[str, str | Sequence[str] | None] | None
+_RUN = "|".join(LABELS["trajectory"].replace("|", "").split())
+# Spellings that suggest a label of the runs, where the values are whole numbers or text.
+_NUMBERING = re.compile(
+    r"(?i)(?!.*(ac|flu|lip|liqu|sol|gr)id$).*(id|[\W_](no|nr|num|idx))\.?|specimen|subject|animal|"
+    rf"patient|plate|record(ing)?|series|({_RUN})[\W_]*(number|index|no|nr|num|#)"
+)
+# What programs note about a run, and what sets only its start. The last kind may be physical.
+_BOOKKEEPING = re.compile(
+    r"n(um)?(traj|step|sample|snap|run|frame|time|write|iter|spatial|proc).*|n?t|writes|mpi.*|"
+    r".*(seed|version|elapsed|steps|date|stamp)|t(0|end|max|min|final|start)|init.*|[ux]0|created|"
+    r"job.*|pid|(?P<doubtful>.*(time|number|index|count|length|duration))"
+)
+BRACKETS = r"\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]"
+_CALL = re.compile(r"(Re|Im|abs|log\d*|ln|sin|cos)\(.*\)|\S+\((.*,.*|[t-z])\)")  # no unit ends it
 
 
-@cache
-def plain(name: str) -> str:
-    """A name without its groups, case, separators and unit: "a/Delta_T (s)" gives "deltat"."""
-    name = unicodedata.normalize("NFKC", leaf(name)).casefold()
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name)
+class Address(str):
+    """A path through groups. Any other name is plain text, slashes and all."""
+
+
+def within(*steps: object) -> Address:
+    return Address("/".join(map(str, steps)).strip("/"))
+
+
+def steps(name: str) -> list[str]:
+    """The groups of an address, then its own name. A slash inside brackets parts nothing."""
+    return re.findall(rf"(?:{BRACKETS}|[^/])+", name) * isinstance(name, Address) or [name]
 
 
 def leaf(name: str) -> str:
-    """The last part of a path through groups. A slash inside a unit does not count."""
-    return re.split(r"/(?![^(\[]*[)\]])", name)[-1]
+    return steps(name)[-1]
 
 
-@cache
+@lru_cache(4096, typed=True)
+def parsed(name: str) -> tuple[str, str]:
+    """The name to show, and the unit: "T (K)" gives both, but "d(u,x)" and "Re(u)" have none."""
+    match = re.fullmatch(rf"(.+?)( *)({BRACKETS})", leaf(name))
+    if not match or "=" in match[3] or (not match[2] and _CALL.fullmatch(match[0])):
+        return leaf(name), ""
+    return match[1], match[3][1:-1]
+
+
+@lru_cache(4096, typed=True)
+def plain(name: str) -> str:
+    """A name without its groups, case, separators and brackets: "Delta_T (s)" gives "deltat"."""
+    return re.sub(
+        rf"(?<=.)(?:{BRACKETS})|[\W_]", "", unicodedata.normalize("NFKC", leaf(name)).casefold()
+    )
+
+
+@lru_cache(4096, typed=True)
 def role_of(name: str, label: bool = False) -> str | None:
-    table = (LABELS if label else NAMES).items()
-    return next((role for role, words in table if plain(name) in (role, *words.split())), None)
+    table, word = (LABELS if label else NAMES).items(), plain(name)
+    return next((role for role, words in table if word in (role, *words.split())), None)
 
 
-def usual(name: str, words: str) -> bool:
-    return plain(name) in words.split("|")[0].split()
+def spelling_rank(name: str, role: str) -> int:
+    """0 for the documented name, 1 in another case, and more for names that are less usual."""
+    word, usual = plain(name), NAMES[role].split("|")[0].split()
+    doubtful = role == "t" and is_symbol(name)
+    tests = parsed(name)[0] == role, word == role and not doubtful, word == "time"
+    return (*tests, word in usual and not doubtful, not doubtful, True).index(True)
+
+
+def is_symbol(name: str) -> bool:
+    """T, TS, P and X are as likely to be quantities as the time, the parameter or the grid."""
+    return len(shown := parsed(name)[0]) < 3 and shown.isupper()
+
+
+def label_rank(name: str) -> int:
+    """How surely it labels runs: 0 for run, 1 for seed, 2 for tsid, and 3 for any other name."""
+    sure, likely = (plain(name) in words.split() for words in LABELS["trajectory"].split("|"))
+    return (sure, likely, bool(_NUMBERING.fullmatch(name)), True).index(True)
+
+
+def is_bookkeeping(name: str, surely: bool = False) -> bool:
+    match = not is_symbol(name) and _BOOKKEEPING.fullmatch(plain(name))
+    return bool(role_of(name, label=True) or (match and not (surely and match["doubtful"])))
+
+
+def unnumbered(name: str) -> str:
+    """What the names of several runs share: "u_run2" gives "u", and "mu0.5" gives "mu#"."""
+    run = rf"(?i)[\W_]*(?<![a-z])({_RUN})[\W_]*(\d+|(?<![a-z])[a-z](?![a-z])|$)[\W_]*"
+    return re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", "#", re.sub(run, "", name)) or "u"
 
 
 def natural(name: object) -> list[str | int]:
@@ -64,72 +122,3 @@ def natural(name: object) -> list[str | int]:
 def listed(names: Iterable[object], most: int = 12) -> str:
     words = list(map(str, names))
     return ", ".join([*words[:most], "…"] if len(words) > most else words)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user says of the data: the keywords of `load_trajectories`."""
-
-    dt: Any = None
-    variables: Overrides = None
-    axes: Sequence[str] | None = None
-    parameter: Any = None
-    max_memory: float | None = None
-    select: Any = None
-    drift: bool = False
-    discrete: bool = False
-
-
-class Naming:
-    """Finds the variables for a role, by the user's overrides or else by common names."""
-
-    def __init__(self, request: Request) -> None:
-        self.request, overrides, select = request, request.variables, request.select or {}
-        require(isinstance(select, Mapping), "`System.select` takes labels and their values.")
-        self.select = {str(label): value for label, value in select.items()}
-        self.given = {
-            role: [str(name) for name in ([names] if isinstance(names, str | int) else names)]
-            for role, names in (overrides or {}).items()
-            if names
-        }
-        for role, names in self.given.items():
-            require(role in NAMES, f"`System.variables` takes {listed(NAMES)}, not {role}.")
-            several = role in ("u", "parameter")
-            require(several or len(names) == 1, f"`System.variables.{role}` takes one name.")
-
-    def absent(self, role: str) -> bool:
-        return [name.lower() for name in self.given.get(role, [])] == ["none"]
-
-    def labelled(self, label: str, names: Iterable[str]) -> str:
-        return _named(label, list(names), f"`System.select`: {label}")
-
-    def find(self, role: str, names: Iterable[str]) -> list[str]:
-        """Those of `names` that were given for `role`, or else all that suit it equally well."""
-        names = list(names)
-        if role in self.given:
-            given = [] if self.absent(role) else self.given[role]
-            return [_named(n, names, f"`System.variables.{role}={n}`") for n in given]
-        taken = {name for given in self.given.values() for name in given}
-        names = [name for name in names if name not in taken and role_of(name) == role]
-        return (
-            [name for name in names if leaf(name) == role]
-            or [name for name in names if plain(name) == role]
-            or [name for name in names if usual(name, NAMES[role])]
-            or names
-        )
-
-
-def only(role: str, names: list[str]) -> list[str]:
-    advice = f"choose with `System.variables.{role}`"
-    require(len(names) < 2, f"Any of {listed(names)} could be {role}; {advice}.")
-    return names
-
-
-def _named(wanted: str, names: list[str], setting: str) -> str:
-    found = (
-        [name for name in names if name == wanted.lstrip("/")]
-        or [name for name in names if leaf(name) == wanted]
-        or [name for name in names if plain(name) == plain(wanted)]
-    )
-    require(len(found) == 1, f"{setting} must name exactly one of: {listed(names)}.")
-    return found[0]

@@ -1,10 +1,14 @@
 """Array formats, each listed as variables by path. The second cell of `u` is `u/1`."""
 
 import base64
+import math
+import os
 import pickle
+import re
 import struct
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -14,15 +18,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lno_lightning.data.readers.arrays import (
-    Listing,
-    attributes,
-    cell_names,
-    decoded,
-    lazy,
-    variable,
-)
-from lno_lightning.data.readers.names import role_of
+from lno_lightning.data.readers import arrays
+from lno_lightning.data.readers.arrays import Listing, attributes, decoded, lazy, variable
+from lno_lightning.data.readers.evidence import Request
+from lno_lightning.data.readers.names import role_of, within
 from lno_lightning.support.errors import InputError
 from lno_lightning.support.memory import Budget
 
@@ -32,26 +31,39 @@ _BYTES_A_CELL = 400
 _UNDECODED: dict[str, Any] = dict.fromkeys(["mask_and_scale", "decode_times"], False)
 
 
-def read_npy(path: Path, budget: Budget) -> Listing:
+def read_npy(path: Path, request: Request) -> Listing:
+    """Only the stretch that is read is mapped, since `ulimit -v` counts what is never touched."""
+    with path.open("rb") as stream:
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        (shape, turned, dtype), start = header(stream), stream.tell()
+    if not dtype.hasobject and start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
+        raise EOFError("it is shorter than its array")
+    strides = [math.prod(shape[:i] if turned else shape[i + 1 :]) for i in range(len(shape))]
+
     def read(key: tuple) -> np.ndarray:
-        return np.array(np.load(path, mmap_mode="r")[key])
+        spans = [range(n)[k] for n, k in zip(shape, key, strict=True)]
+        ends = np.reshape([(r[0], r[-1]) if type(r) is range else (r, r) for r in spans], (-1, 2))
+        first, last = dtype.itemsize * (np.array(strides, int) @ ends.astype(int))
+        mapped = np.memmap(path, np.uint8, "r", start + first, last - first + dtype.itemsize)
+        kept = [
+            (r, s * dtype.itemsize) for r, s in zip(spans, strides, strict=True) if type(r) is range
+        ]
+        return np.ndarray(
+            [len(r) for r, _ in kept], dtype, mapped, 0, [r.step * s for r, s in kept]
+        ).copy()
 
-    try:
-        mapped = np.load(path, mmap_mode="r")
-    except ValueError as error:
-        if "Python objects" not in str(error):
-            raise EOFError(error) from error
-        mapped = np.array(None)
-    yield path.stem if role_of(path.stem) else "u", variable(lazy(mapped.shape, mapped.dtype, read))
+    values = None if dtype.hasobject else lazy(shape, dtype, read)
+    yield path.stem if request.role(path.stem) else "u", variable(values, called=path.stem)
 
 
-def read_whole(load: Callable[[Path, Budget], Any], path: Path, budget: Budget) -> Listing:
+def read_whole(load: Callable[[Path, Budget], Any], path: Path, request: Request) -> Listing:
     """Formats that cannot be read in part. Only one such file is in memory at a time."""
 
     def read(name: str, key: tuple) -> np.ndarray:
-        return contents(load, path, budget)[name][key]
+        return contents(load, path, request.budget)[name][key]
 
-    for name, array in contents(load, path, budget).items():
+    for name, array in contents(load, path, request.budget).items():
         large = lazy(array.shape, array.dtype, partial(read, name))
         yield name, variable(large if array.size > _SMALL else array)
 
@@ -68,14 +80,18 @@ def _unpacked(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     if type(value) is np.ndarray and value.dtype.hasobject:
         fields = value.dtype.names
         cells = [{n: cell[n] for n in fields} if fields else cell for cell in value.ravel("F")]
-        items = dict(zip(cell_names(value.shape), cells, strict=True))
+        items = dict(zip(arrays.cell_names(value.shape), cells, strict=True))
         yield from _unpacked(name, cells[0] if len(cells) == 1 else items)
     elif isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
         yield from _unpacked(name, dict(enumerate(value)))
     elif isinstance(value, dict):
-        for key, item in value.items():
-            if not str(key).startswith("__"):
-                yield from _unpacked(f"{name}/{key}", item)
+        ends = Counter(end for key in value for end in {*str(key).split("/")})
+        for key, item in ((str(key), item) for key, item in value.items()):
+            # A slash parts groups in "run1/c", but is only text in "CO2/O2" and "dx/dt".
+            grouped = any(ends[end] > 1 or role_of(end) for end in key.split("/"))
+            if not key.startswith("__"):
+                path = name or (grouped and not re.fullmatch(r"d\w+/d\w", key))
+                yield from _unpacked(within(name, key) if path else key, item)
     else:
         plain = type(value) in (np.ndarray, list, tuple) or np.isscalar(value)
         yield name, np.asarray(value if plain else None)
@@ -84,11 +100,11 @@ def _unpacked(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 def load_npz(path: Path, budget: Budget) -> dict[str, Any]:
     with np.load(path, allow_pickle=False) as archive:
         budget.hold(sum(member.file_size for member in archive.zip.infolist()))
-        arrays = dict.fromkeys(archive)
-        for name in arrays:
+        found = dict.fromkeys(archive)
+        for name in found:
             with suppress(ValueError):  # Python objects
-                arrays[name] = archive[name]
-        return arrays
+                found[name] = archive[name]
+        return found
 
 
 def load_torch(path: Path, budget: Budget) -> Any:
@@ -137,7 +153,7 @@ def read_xarray(data: xr.Dataset | xr.DataArray, fills: Any = None) -> Listing:
         yield str(name), array if unpacked else decoded(array, fill)
 
 
-def read_netcdf3(path: Path, budget: Budget) -> Listing:
+def read_netcdf3(path: Path, request: Request) -> Listing:
     """The netCDF library reads zeros past the end of a file, so its length is checked here."""
     import netCDF4
     from scipy.io import netcdf_file
@@ -159,7 +175,7 @@ def read_netcdf3(path: Path, budget: Budget) -> Listing:
         yield from read_xarray(data, netCDF4.default_fillvals)
 
 
-def read_zarr(path: Path, budget: Budget) -> Listing:
+def read_zarr(path: Path) -> Listing:
     """With or without the dimension names that xarray needs to open a store itself."""
     import zarr
 
@@ -172,6 +188,11 @@ def read_zarr(path: Path, budget: Budget) -> Listing:
             if isinstance(attrs.get("_FillValue"), str) and node.dtype.kind == "f":
                 attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")
             dims = getattr(node.metadata, "dimension_names", ()) or attrs.get("_ARRAY_DIMENSIONS")
-            values = lazy(node.shape, node.dtype, node.__getitem__)
-            sparse = node.nchunks_initialized < node.nchunks
-            yield name, decoded(variable(values, dims or (), attrs, sparse=sparse), node.fill_value)
+            fill = node.fill_value if node.dtype.kind in "fiu" else None
+            if dims and node.metadata.zarr_format == 2 and fill is not None:
+                attrs.setdefault("_FillValue", fill)  # where xarray keeps it in that format
+            array = variable(lazy(node.shape, node.dtype, node.__getitem__), dims or (), attrs)
+            stored = sum(len(files) for *_, files in os.walk(path / node.path))
+            chunks = np.ceil(np.divide(node.shape, node.shards or node.chunks)).prod()
+            array.encoding |= {"fill": fill} if fill or stored <= chunks else {}
+            yield within(name), decoded(array, fill)

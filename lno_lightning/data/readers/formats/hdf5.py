@@ -10,23 +10,15 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers zstd, Blosc, LZ4 and other filters)
 import numpy as np
 
-from lno_lightning.data.readers.arrays import (
-    Listing,
-    attributes,
-    cell_names,
-    decoded,
-    lazy,
-    text,
-    variable,
-)
-from lno_lightning.data.readers.names import leaf
-from lno_lightning.support.memory import Budget
+from lno_lightning.data.readers import arrays
+from lno_lightning.data.readers.arrays import Listing, attributes, cell_names, text, variable
+from lno_lightning.data.readers.names import within
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 _INTERNAL = ("MATLAB_", "DIMENSION_", "REFERENCE_", "CLASS")
 
 
-def read_hdf5(path: Path, budget: Budget) -> Listing:
+def read_hdf5(path: Path) -> Listing:
     def walk(node: Any, name: str, address: str, parents: tuple[Any, ...]) -> Listing:
         if node in parents:  # a circular link
             return
@@ -39,10 +31,10 @@ def read_hdf5(path: Path, budget: Budget) -> Listing:
         if isinstance(node, h5py.Group):
             for key in (key for key in node if not key.startswith("#")):
                 if (child := node.get(key)) is not None:
-                    yield from walk(child, f"{name}/{key}", f"{address}/{key}", (*parents, node))
+                    yield from walk(child, within(name, key), f"{address}/{key}", (*parents, node))
                 elif isinstance(link := node.get(key, getlink=True), h5py.ExternalLink):
                     defect = f"is a link to {link.path} in {link.filename}, which is absent"
-                    yield f"{name}/{key}", variable(0, defect=defect, absent=True)
+                    yield within(name, key), variable(0, defect=defect, absent=True)
         elif not isinstance(node, h5py.Dataset) or not node.size or "MATLAB_empty" in node.attrs:
             return
         elif h5py.check_ref_dtype(node.dtype):
@@ -51,20 +43,20 @@ def read_hdf5(path: Path, budget: Budget) -> Listing:
             cells = zip(cell_names(node.shape[::-1]), node[()].ravel(), strict=True)
             for index, reference in cells if matlab else ():
                 place, cell = f"{owner}/{index}" if node.size > 1 else owner, node.file[reference]
-                yield from walk(cell, f"{place}/{member}".rstrip("/"), cell.name, (*parents, node))
+                yield from walk(cell, within(place, member), cell.name, (*parents, node))
         elif kind and not kind.startswith(_MATLAB_NUMBERS):
             yield name, variable(0, defect=f"is a MATLAB {kind}, not a numeric array")
         elif "not a netCDF variable" not in text(attrs.get("NAME", "")):
             axes = [(axis.label, axis[0].name if len(axis) else "") for axis in node.dims]
-            dims = [leaf(scale) or label for label, scale in axes]
-            dims = [leaf(name)] if node.ndim == 1 and node.is_scale else dims
+            dims = [scale.rpartition("/")[2] or label for label, scale in axes]
+            dims = [name.rpartition("/")[2]] if node.ndim == 1 and node.is_scale else dims
             dtype = complex if node.dtype.names == ("real", "imag") else node.dtype
             shape = node.shape[::-1] if matlab else node.shape  # MATLAB reverses the axes
-            values = lazy(shape, dtype, partial(_read, path, address, matlab))
-            array = variable(
-                values, dims, attrs, axes=axes, defect=_defect(node), sparse=_is_sparse(node)
-            )
-            yield name, decoded(array, node.fillvalue if node.dtype.kind in "fiu" else None)
+            values = arrays.lazy(shape, dtype, partial(_read, path, address, matlab))
+            array = variable(values, dims, attrs, axes=axes, defect=_defect(node))
+            fill = node.fillvalue if node.dtype.kind in "fiu" else 0
+            array.encoding |= {"fill": fill} if fill or _is_sparse(node) else {}
+            yield name, arrays.decoded(array, fill)
 
     with h5py.File(path, "r") as file, path.open("rb") as stream:
         matlab = stream.read(6) == b"MATLAB"

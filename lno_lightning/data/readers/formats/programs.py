@@ -4,19 +4,21 @@ import json
 import re
 from collections import defaultdict
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lno_lightning.data.readers.arrays import Variables, defect, rank, relabelled, text, variable
-from lno_lightning.data.readers.names import SPACE, Naming, leaf, role_of
+from lno_lightning.data.readers.arrays import Variables, rank, relabelled, text, variable
+from lno_lightning.data.readers.evidence import Evidence, Request, clocklike
+from lno_lightning.data.readers.names import SPACE, leaf, role_of, within
 from lno_lightning.support.errors import require
 
 _PAIRS = ("u{}_branch", "v{}_out", "y{}_trunk")
 
 
-def restated(found: Variables, naming: Naming) -> tuple[str, Variables]:
+def restated(found: Variables, request: Request) -> tuple[str, Variables]:
     """The program that wrote these variables, if it is known, and the variables with its roles."""
     if "scales/sim_time" in found:
         return "Dedalus", _dedalus(found)
@@ -26,9 +28,9 @@ def restated(found: Variables, naming: Naming) -> tuple[str, Variables]:
         return "PDEBench", _pdebench(found)
     if {"field_attributes", "times", "data"} <= found.keys():
         return "py-pde", _py_pde(found)
-    if "u" not in naming.given and "utrain_branch" in map(str.lower, found):
+    if "u" not in request.given and "utrain_branch" in map(str.lower, found):
         return "snapshot pairs", _pairs(found)
-    return "", found if "t" in {*naming.given, *map(role_of, found)} else _timed_cells(found)
+    return "", found if "t" in {*request.given, *map(role_of, found)} else _timed_cells(found)
 
 
 def _timed_cells(found: Variables) -> Variables:
@@ -44,17 +46,17 @@ def _timed_cells(found: Variables) -> Variables:
             for name, place in cells.items():
                 array = found[name].squeeze()
                 role = "t" if place[entry] in clocks else "u" if array.ndim else None
-                label = "t" if role == "t" else f"column{place[entry]}"
-                kept[f"{place[run]}/{label}"] = relabelled(array, [""] * array.ndim, role=role)
+                label = role if role == "t" or len(entries) == 2 else f"column{place[entry]}"
+                marks = {"role": role, "why": Evidence.SHAPE}
+                kept[within(place[run], label or "label")] = relabelled(
+                    array, [""] * array.ndim, **marks
+                )
             return kept
     return found
 
 
 def _is_clock(array: xr.Variable) -> bool:
-    if rank(array) != 1 or defect(array):
-        return False
-    steps = np.diff(array.values.ravel().astype(float))
-    return bool(steps.min() > 0 and np.median(np.abs(steps / np.median(steps) - 1)) < 0.01)
+    return rank(array) == 1 and clocklike(array) == 2 and np.diff(array.values.ravel()).min() > 0
 
 
 def _under(found: Variables, group: str) -> Variables:
@@ -66,18 +68,13 @@ def _dedalus(found: Variables) -> Variables:
     """`timestep` is the solver's own. Tasks that span fewer axes than others are diagnostics."""
     kept = {n: v for n, v in found.items() if "/" not in n}
     kept["sim_time"] = relabelled(found["scales/sim_time"], ["t"], role="t")
-    tasks = {
-        n: v for n, v in _under(found, "tasks/").items() if np.all(v.attrs.get("grid_space", 1))
-    }
+    every = _under(found, "tasks/")
+    tasks = {name: task for name, task in every.items() if np.all(task.attrs.get("grid_space", 1))}
     require(tasks, "No task is on the grid. Save the fields with layout='g'.")
-    spans = {
-        name: {
-            label: scale[1:]
-            for (label, scale), size in zip(task.encoding["axes"][1:], task.shape[1:], strict=True)
-            if scale and size > 1
-        }
-        for name, task in tasks.items()
-    }
+    spans = {}
+    for name, task in tasks.items():
+        axes = list(zip(task.encoding["axes"], task.shape, strict=True))[1:]
+        spans[name] = {label: scale[1:] for (label, scale), size in axes if scale and size > 1}
     space = max(spans.values(), key=len)
     if not space:  # a copy that has lost its dimension scales
         grids = {re.split("/|_hash", name)[1]: name for name in _under(found, "scales/[xyz]")}
@@ -86,7 +83,7 @@ def _dedalus(found: Variables) -> Variables:
         spans = {n: space for n, v in tasks.items() if v.shape[v.ndim - len(fit) :] == fit}
     for role, (label, scale) in zip(SPACE, space.items(), strict=False):
         kept[label] = relabelled(found[scale], [label], role=role)
-    for name, task in _under(found, "tasks/").items():
+    for name, task in every.items():
         if spans.get(name) == space:
             dims = [label for label, _ in task.encoding["axes"]]
             if not any(dims):
@@ -98,7 +95,7 @@ def _dedalus(found: Variables) -> Variables:
 
 
 def _the_well(found: Variables) -> Variables:
-    """Fields that are constant in time or along an axis are coefficients, and not the state."""
+    """Fields that are the same at all times, in all runs or along an axis are not the state."""
     space = [text(name) for name in found["dimensions/spatial_dims"].values.ravel()]
     kept = {n: v for n, v in found.items() if "/" not in n or leaf(n) == "bc_type"}
     for role, name in zip(SPACE, space, strict=False):
@@ -107,9 +104,11 @@ def _the_well(found: Variables) -> Variables:
     for name, array in _under(found, "scalars/").items():
         dims = [d for d in ("sample", "time") if array.attrs.get(f"{d}_varying")]
         kept[leaf(name)] = relabelled(array, dims if len(dims) == array.ndim else ())
-    for name, array in _under(found, r"t\d_fields/").items():
-        dims = ["sample"] * bool(array.attrs.get("sample_varying", True)) + ["time", *space]
-        if array.attrs.get("time_varying", True) and np.all(array.attrs.get("dim_varying", True)):
+    fields = _under(found, r"t\d_fields/")
+    runs = any(array.attrs.get("sample_varying", True) for array in fields.values())
+    for name, array in fields.items():
+        dims, varying = ["sample"] * runs + ["time", *space], ["sample"] * runs + ["time", "dim"]
+        if all(np.all(array.attrs.get(f"{dim}_varying", True)) for dim in varying):
             dims += [f"component_{i}" for i in range(array.ndim - len(dims))]
             array = relabelled(array, dims, role="u")
         kept[name] = array
@@ -151,13 +150,13 @@ def _py_pde(found: Variables) -> Variables:
     dims = space[: len(grid["shape"])]
     for role, dim, ends, size in zip(SPACE, dims, bounds, grid["shape"], strict=False):
         kept[dim] = variable(np.linspace(ends[0], ends[1], 2 * size + 1)[1::2], [dim], role=role)
-    names = []
+    # A vector also has components along the angles, which a symmetric grid does not store.
+    angles = {"Polar": "φ", "Spher": "θφ", "Cylin": "φ"}.get(grid.get("class", "")[:5], "")
+    names, axes = [], (*dims, *angles)
     for index, field in enumerate(fields):
         order = {"VectorField": 1, "Tensor2Field": 2}.get(parsed(field["class"]), 0)
         label = json.loads(field["label"]) or "u" + str(index) * (len(fields) > 1)
-        names += [
-            label + "".join(f"_{dims[i]}" for i in at) for at in np.ndindex((len(dims),) * order)
-        ]
+        names += ["_".join([label, *at]) for at in product(axes, repeat=order)]
     inner = [f"component_{i}" for i in range(found["data"].ndim - 1 - len(dims))]
     data = relabelled(found["data"], ["time", *inner, *dims], role="u", names=names)
     length = int(kept.pop("data_length", variable(data.shape[0])))  # the rest is preallocated
@@ -173,9 +172,7 @@ def _pairs(found: Variables) -> Variables:
     parts = ["train", "test"] if "utest_branch" in arrays else ["train"]
     names = [[name.format(part) for part in parts] for name in _PAIRS]
     lacking = [name for row in names for name in row if name not in arrays]
-    require(
-        not lacking, f"The file holds snapshot pairs, but lacks {lacking}; check `System.path`."
-    )
+    require(not lacking, f"The snapshot pairs lack {lacking}; check `System.path`.")
     inputs, outputs, grids = ([arrays[name].values for name in row] for row in names)
     x = grids[0].ravel()
     for before, after, grid in zip(inputs, outputs, grids, strict=True):

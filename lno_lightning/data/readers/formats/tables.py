@@ -2,53 +2,43 @@
 
 import math
 import re
-from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lno_lightning.data.readers.arrays import Listing, attributes, matching, variable
-from lno_lightning.data.readers.formats.text import NUMBER, is_number
-from lno_lightning.data.readers.names import (
-    LABELS,
-    SPACE,
-    Naming,
-    listed,
-    natural,
-    only,
-    plain,
-    role_of,
-    usual,
-)
-from lno_lightning.data.readers.parameters import counts
+from lno_lightning.data.readers import arrays
+from lno_lightning.data.readers.arrays import Listing, counts, variable
+from lno_lightning.data.readers.evidence import Evidence, Request, called, tells_time
+from lno_lightning.data.readers.formats.cells import is_number
+from lno_lightning.data.readers.names import SPACE, label_rank, listed, natural, plain, role_of
 from lno_lightning.support.errors import InputError, require
-from lno_lightning.support.memory import Budget
 
-_POINT = re.compile(rf"([^\d]*?)({NUMBER})(\s*[^\d\s]*)")  # 0.5, x=0.5, u(0.5), u_3
+_POINT = re.compile(rf"([^\d]*?)({arrays.NUMBER})(\s*[^\d\s]*)")  # 0.5, x=0.5, u(0.5), u_3
 _FEWEST_POINTS = 3
 
 
-def read_frame(frame: pd.DataFrame, naming: Naming, budget: Budget) -> Listing:
+def read_frame(frame: pd.DataFrame, request: Request) -> Listing:
     stated, frame = frame.attrs, _tidied(frame)
-    for label, wanted in naming.select.items():
-        if plain(label) in map(plain, frame):
-            labels = frame[naming.labelled(label, frame)]
-            frame = frame[matching(labels.to_numpy(), wanted)]
+    for label, wanted in request.select.items():
+        for name in called(str(label), frame)[:1]:
+            labels, frame = frame[name], frame[arrays.matching(frame[name].to_numpy(), wanted)]
             yield f"#{label}", variable(labels.unique() if frame.empty else [], role="selected")
     if frame.empty:
         return
-    table = _Table(frame, naming)
+    table = _Table(frame, request, stated.get("_fields", []))
     roles = set(map(role_of, table.frame)) - {None}
-    yield from attributes("", {k: v for k, v in stated.items() if role_of(k) not in roles})
-    budget.spend(8 * math.prod([*table.shape.values(), table.frame.shape[1]]))
+    yield from arrays.attributes("", {k: v for k, v in stated.items() if role_of(k) not in roles})
+    request.budget.spend(8 * math.prod([*table.shape.values(), table.frame.shape[1]]))
     if "time" in table.index:
         lengths = table.lengths(bool(stated.get("_unfinished")))
         yield "#lengths", variable(lengths, ["trajectory"], role="lengths")
     for name in table.frame.columns.difference(table.points, sort=False):
         if name in table.clock or (name in table.numeric and not role_of(name, label=True)):
             yield name, table.column(name)
+        elif name in table.labels and label_rank(name) > 1 and table.frame[name].nunique() > 1:
+            advice = f"`System.variables.parameter={name}` makes it the parameter"
+            request.warn(*[f"{name} labels the runs; {advice}."] * ("run" not in request.given))
         elif name not in table.keys:
             yield name, variable(0, role="ignored")
     if table.points:
@@ -64,32 +54,38 @@ def read_frame(frame: pd.DataFrame, naming: Naming, budget: Budget) -> Listing:
 class _Table:
     """The columns that place a row: in a run, at a time and at a node."""
 
-    def __init__(self, frame: pd.DataFrame, naming: Naming) -> None:
-        self.frame, self.naming = frame, naming
-        self.labels = [name for name in frame if role_of(name, label=True) == "trajectory"]
-        self.numeric = [
-            n for n in frame if frame[n].dtype.kind in "fiubcmM" and n not in self.labels
-        ]
-        counters = [n for n in self.numeric if role_of(n, True) == "time" or role_of(n) == "t"]
-        counters = counters or [name for name in self.numeric if self._numbers_rows(name)]
-        self.clock = clock = only("t", self._named("t")) or counters[:1]
-        self.parameters = self._named("parameter")
+    def __init__(self, frame: pd.DataFrame, request: Request, fields: list[str]) -> None:
+        self.frame, self.request = frame, request
+        self.fields = request.named("u", frame) or fields  # as the user or the program says
+        free = [name for name in frame if name not in self.fields]
+        self.labels = [n for n in free if not request.role(n) and _labels_runs(frame[n])]
+        if request.given.get("run", ["file"]) != ["file"]:
+            self.labels = request.choose("run", dict.fromkeys(frame, variable(0)))[0]
+        numeric = frame.select_dtypes(["number", "bool", "datetime", "timedelta"])
+        self.numeric = [name for name in numeric if name not in self.labels]
+        self.columns = {n: variable(frame[n].to_numpy()) for n in self.numeric if n in free}
+        self.counters = [name for name, array in self.columns.items() if self._counts(name, array)]
+        self.counters.sort(key=lambda name: not (role_of(name) or role_of(name, label=True)))
+        self.clock = clock = self._named("t")[0] or self.counters[:1]
+        self.parameters = self._named("parameter")[0]
         self.space, self.points, self.heads = self._find_space()
         space = self.space
         require(
-            clock or self.points or not (space or any(map(self._even, self.numeric))),
+            clock
+            or self.points
+            or not (space or any(self._even(n, self.labels) for n in self.numeric)),
             f"The columns are {listed(frame)}. Name that of the time with `System.variables.t`.",
         )
         self.keys = self._run_keys()
-        self._require_distinct()
-        run = _numbered(frame, self.keys, sort=False)
+        run = self._runs()
         first = np.unique(run, return_index=True)[1]
-        tags = frame[[n for n in self.labels if usual(n, LABELS["trajectory"])]].to_numpy()[first]
+        tags = frame[[n for n in self.labels if label_rank(n) == 0]].to_numpy()[first]
         order = sorted(range(len(first)), key=lambda i: natural(tags[i].tolist()))
         run, self.first = np.argsort(order)[run], first[order]
         self.index = {"trajectory": run}
         if clock:
-            self.index["time"] = frame[clock[0]].groupby(run).rank("dense").to_numpy(int) - 1
+            ranks = frame[clock[0]].groupby(run).rank("dense" if space else "first")
+            self.index["time"] = ranks.to_numpy(int) - 1
         elif not space:
             self.index["time"] = frame.groupby(run).cumcount().to_numpy()
         if space:
@@ -120,47 +116,54 @@ class _Table:
         values = values.astype(float if values.dtype.kind in "fiubO" else values.dtype)
 
         def spans(dims: list[str]) -> bool:  # if so, other rows make up for an empty cell
-            groups = (
-                pd.Series(values).where(np.isfinite(values)).groupby([*map(self.index.get, dims)])
-            )
+            known = pd.Series(values).where(np.isfinite(values))
+            groups = known.groupby([*map(self.index.get, dims)])
             if uniform := groups.nunique().max() == 1:
                 values[:] = groups.transform("first")
             return bool(uniform)
 
-        field = plain(name) in ("u", "v", "w", *map(plain, self.naming.given.get("u", ())))
+        field, why = plain(name) in ("u", "v", "w") or name in self.fields, Evidence.SHAPE
+        aside, attrs = name in self.counters or role_of(name) == "dt", {}
         if name in self.space:
             dims, role = ["node"], SPACE[self.space.index(name)]
+            why = self._named(self.request.role(name) or role)[1]
         elif name in self.clock:
-            dims, role = dims[:2], "t" if role_of(name) == "t" else None
-            if not role_of(name) and not role_of(name, True) and "t" not in self.naming.given:
-                role = "count" if self.naming.request.dt else "t"
+            dims, role, why = dims[:2], "t" if role_of(name) == "t" else None, self._named("t")[1]
+            if not role_of(name) and not role_of(name, True) and "t" not in self.request.given:
+                dated = values.dtype.kind in "mM"  # or else it counts events, which are its unit
+                role = "t" if dated or not self.request.dt else "count"
+                attrs = {} if dated else {"units": name}
+        elif name in self.fields and not self.points:
+            role, why = "u", Evidence.DECLARED
+        elif values.dtype.kind in "mM":
+            role = "ignored"
         elif not field and spans(dims[:1]):
             swept = name in self.keys and (name in self.parameters or not counts(values))
             dims, role = dims[:1], "parameter" if swept else None
         elif self.space or self.points:
             dims = dims[:2] if not field and spans(dims[:2]) else dims
             require(
-                not self.points or name in self.parameters or role_of(name) in ("t", "dt"),
+                not self.points or name in self.parameters or aside,
                 f"The column {name} is no grid point, and changes within a trajectory. Name it "
                 "with `System.variables.t` or `System.variables.parameter`, or delete it.",
             )
         elif name in self.parameters:  # with no space, only a ramp tells one from a variable
-            ramp = "parameter" in (plain(name), *self.naming.given) or self._even(name, self.keys)
+            ramp = "parameter" in (plain(name), *self.request.given) or self._even(name, self.keys)
             require(
-                ramp or plain(name) == "p" or "u" in self.naming.given,
+                ramp or plain(name) == "p" or "u" in self.request.given,
                 f"{name} may be a variable or a parameter that drifts. List the variables in "
                 f"`System.variables.u`, or set `System.variables.parameter={name}`.",
             )
             role = "parameter" if ramp else "u"
-        elif role_of(name) not in ("t", "dt"):
+        elif not aside:
             role = "u"
-        unit = {"units": name} if role == "t" and not role_of(name) else None
-        return variable(self.spread(values, dims), dims, unit, role=role)
+        return variable(self.spread(values, dims), dims, attrs, role=role, why=why)
 
-    def _named(self, role: str) -> list[str]:
+    def _named(self, role: str) -> tuple[list[str], Evidence]:
         """An override may name something other than a column, such as a value in the title."""
-        given = set(map(plain, self.naming.given.get(role, ())))
-        return self.naming.find(role, self.numeric) if given <= {*map(plain, self.numeric)} else []
+        if role in self.request.given and not self.request.named(role, self.columns):
+            return [], Evidence.USER
+        return self.request.choose(role, self.columns, several=role == "parameter")
 
     def _find_space(self) -> tuple[list[str], list[str], np.ndarray]:
         """The columns of coordinates; and those that are each a point, with the grid they give."""
@@ -170,11 +173,10 @@ class _Table:
         def recurs(names: list[str]) -> bool:  # coordinates do, unlike the Lorenz system's x
             return bool(single) or _count(frame, names) < 0.9 * len(frame)
 
-        space = [name for role in SPACE for name in only(role, self._named(role))]
+        space = [name for role in SPACE for name in self._named(role)[0]]
         space = space[:1] + [n for n in space[1:] if _count(frame, [n]) > 1 and recurs([n])]
-        if [*map(role_of, space)] == ["x", "z"] and _count(frame, space) == _count(
-            frame, space[:1]
-        ):
+        upright = [*map(role_of, space)] == ["x", "z"]
+        if upright and _count(frame, space) == _count(frame, space[:1]):
             space = space[:1]  # a height along the line
         swept = [name for name in self.parameters if plain(name) != "p"]  # or a pressure
         repeats = clock and frame.duplicated(self.labels + swept + clock).any()
@@ -182,21 +184,30 @@ class _Table:
             points, heads = _wide(frame, self.numeric)
             if points:
                 return [] if clock else space[:1], points, heads
-        given = set(self.naming.given) & set(SPACE)
+        given = set(self.request.given) & set(SPACE)
         spatial = space and (given or ((repeats or not clock) and recurs(space)))
         return space if spatial else [], [], np.zeros(0)
 
-    def _numbers_rows(self, name: str) -> bool:
-        """Whether the column counts events, from 0 or 1 and again from there in each run."""
-        values = self.frame[name].to_numpy()
-        if values.dtype.kind not in "fiu" or any(name in g for g in self.naming.given.values()):
+    def _counts(self, name: str, array: xr.Variable) -> bool:
+        """Whether the column is a clock, or counts rows from 0 or 1, anew in each run."""
+        if (
+            role_of(name, label=True) == "time"
+            or array.dtype.kind in "mM"
+            or tells_time(name, array)
+        ):
+            return True
+        if (
+            (values := array.values).dtype.kind not in "fiu"
+            or self.request.role(name)
+            or is_number(name)
+        ):
             return False
         counted = np.diff(values, prepend=np.nan) == 1
         return bool(counted.mean() > 0.7 and np.isin(values[~counted], (0, 1)).all())
 
-    def _even(self, name: str, keys: Sequence[str] = ()) -> bool:
+    def _even(self, name: str, keys: list[str]) -> bool:
         """Whether the column changes by equal steps within each run."""
-        runs = _numbered(self.frame, [*keys] or self.labels, sort=False)
+        runs = _numbered(self.frame, keys, sort=False)
         steps = self.frame[name].astype(float).groupby(runs).diff().groupby(runs)
         return bool((steps.std() < 0.01 * steps.mean().abs()).any())
 
@@ -212,28 +223,29 @@ class _Table:
             spans = frame.groupby(name, observed=True)[axes].nunique().median()
             return bool((spans >= frame[axes].nunique().clip(upper=2)).all())
 
-        pressure = ("p",) if self.labels and "parameter" not in self.naming.given else ()
-        keys = [n for n in self.labels if usual(n, LABELS["trajectory"]) or lasts(n)]
+        given = self.request.given
+        pressure = ("p",) if self.labels and "parameter" not in given else ()
+        keys = [n for n in self.labels if label_rank(n) == 0 or "run" in given or lasts(n)]
         swept = [n for n in self.parameters if plain(n) not in pressure and lasts(n)]
         # One that changes while time goes on is an input, held for a while at each value.
-        goes_on = self.clock and not frame.duplicated(keys + axes).any()
-        ordered = (
-            goes_on
-            and (frame[self.clock[0]].diff().dropna() > 0 * frame[self.clock[0]].diff().max()).all()
-        )
-        keys += [] if ordered and "parameter" in self.naming.given else swept
+        times = frame[self.clock[0]] if self.clock else frame.index.to_series()
+        goes_on = self.clock and times.is_monotonic_increasing and times.is_unique
+        keys += [] if goes_on and "parameter" in given else swept
 
         def clashes(keys: list[str]) -> tuple[int, bool]:  # rows that repeat; does time go back?
-            t = frame[self.clock[0]] if self.clock else frame.index.to_series()
-            earlier = t.groupby(_numbered(frame, keys + self.space, sort=False)).shift()
-            return frame.duplicated(keys + axes).sum(), bool((t < earlier).any())
+            earlier = times.groupby(_numbered(frame, keys + self.space, sort=False)).shift()
+            return frame.duplicated(keys + axes).sum(), bool((times < earlier).any())
 
         worst = clashes(keys) if axes else (0, False)
-        others = [n for n in frame if n not in keys + axes + self.points] if any(worst) else []
+        others = [n for n in frame if n not in keys + axes + self.points + self.fields]
         for name in sorted(others, key=lambda name: frame[name].nunique()):
             if not any(worst) or plain(name) in ("u", "v", "w") or not lasts(name):
                 continue
-            if (left := clashes([*keys, name])) >= worst:
+            # If time never goes back, runs would alternate, and each span most of the times.
+            brief = (
+                not worst[1] and 2 * times.groupby(frame[name]).nunique().median() < times.nunique()
+            )
+            if (brief and self.clock) or (left := clashes([*keys, name])) >= worst:
                 continue
             keys, worst = [*keys, name], left
             changes = (frame[[name, axes[0]]] != frame[[name, axes[0]]].shift()).sum()
@@ -250,17 +262,29 @@ class _Table:
             )
         return keys
 
-    def _require_distinct(self) -> None:
-        axes = self.clock + self.space
+    def _runs(self) -> np.ndarray:
+        """A number for each row's run, within which no time and point may repeat."""
+        frame, axes = self.frame, self.clock + self.space
         for name in self.keys + axes:
-            if (empty := self.frame[name].isna()).any():
+            if (empty := frame[name].isna() | frame[name].isin([np.inf, -np.inf])).any():
                 raise InputError(f"Line {empty.idxmax()} has no {name}; fill in or delete it.")
-        if axes and (again := self.frame.duplicated(self.keys + axes)).any():
-            raise InputError(
-                f"Line {again.idxmax()} repeats the {' and '.join(axes)} of an earlier row. Tell "
-                "trajectories apart with a column named trajectory, give each field a column of "
-                "its own, or name a column with `System.variables.x`, .y or .parameter."
+        places = frame[axes].assign(**{"#run": (run := _numbered(frame, self.keys, sort=False))})
+        if self.clock and not self.space and places.duplicated().any():
+            times = (t := frame[axes[0]]).groupby(run)
+            anew = (t < times.shift()) & (t == times.transform("first"))
+            places["#part"] = anew.groupby(run).cumsum()
+            self.request.warn(
+                *["Each new start of the time is taken to begin a run."] * int(anew.any())
             )
+        if (self.space or (axes and not self.request.absent("t"))) and (
+            again := places.duplicated()
+        ).any():
+            raise InputError(
+                f"Line {again.idxmax()} repeats the {' and '.join(axes)} of an earlier row. If the "
+                "times are rounded, set `System.variables.t=none` and `System.dt`. Or name the "
+                "column that tells rows apart with `System.variables.run`, .x, .y or .parameter."
+            )
+        return _numbered(places, list(places)[len(axes) :], sort=False)
 
 
 def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
@@ -275,12 +299,24 @@ def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
         if rows or frame.dtypes.iloc[0].kind == "O" or "t" in map(role_of, names[1:]):
             frame, names = frame.iloc[:, 1:], names[1:]
     require(all(names), "A column has no name; give it one in the header, or delete it.")
-    repeated = [a for a, b in pairwise(sorted(names)) if a == b]
-    require(not repeated, f"The header repeats {listed(repeated)}; give each column its own name.")
     frame = frame.set_axis(names, axis=1)
+    repeated = listed(frame.columns[frame.columns.duplicated()])
+    require(not repeated, f"The header repeats {repeated}; give each column its own name.")
     frame.attrs = {}
     for name in frame.select_dtypes("datetimetz"):
         frame[name] = frame[name].dt.tz_convert(None)
+    if lists := [n for n in names if frame[n].dtype == object and np.ndim(frame[n].iloc[0]) == 1]:
+        frame = frame.explode(lists).astype(dict.fromkeys(lists, float))  # a row for each entry
+        if not {"t", "x"} & set(map(role_of, lists)):
+            places = frame.groupby(level=0).cumcount()
+            frame["x"] = places / places.max()
+        frame = frame.reset_index(drop=True)
+    clocks = frame[[name for name in frame if role_of(name) == "t"]]
+    days, hours = list(clocks.select_dtypes("datetime")), list(clocks.select_dtypes("timedelta"))
+    if hours:  # with no date beside it, a time of day that falls has passed midnight
+        nights = (frame[hours[0]].diff() < pd.Timedelta(hours=-20)).cumsum()
+        frame[hours[0]] += frame.pop(days[0]) if days else nights * pd.Timedelta(days=1)
+    names = list(frame)
     kinds = [n for n in names if role_of(n, label=True) == "field" and frame[n].nunique() > 1]
     values = [n for n in names if role_of(n) in (None, "u") and not role_of(n, label=True)][-1:]
     keys = [name for name in names if name not in kinds + values]
@@ -313,6 +349,16 @@ def _wide(frame: pd.DataFrame, numeric: list[str]) -> tuple[list[str], np.ndarra
 def _numbered(frame: pd.DataFrame, names: list[str], sort: bool) -> np.ndarray:
     groups = frame.groupby(names or np.zeros(len(frame)), sort=sort, observed=True, dropna=False)
     return groups.ngroup().to_numpy()
+
+
+def _labels_runs(column: pd.Series) -> bool:
+    """A name like tsid needs words or whole numbers, in blocks of rows or equally often each."""
+    if (rank := label_rank(str(column.name))) != 2:
+        return rank < 2
+    blocks = 2 * (column != column.shift()).sum() <= len(column)
+    often = column.value_counts()
+    whole = column.dtype.kind not in "fc" or not (column % 1).any()
+    return whole and (blocks or 3 < often.min() == often.max())
 
 
 def _count(frame: pd.DataFrame, names: list[str]) -> int:

@@ -14,7 +14,7 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.least_squares import gram
 from lno_lightning.operators.fitting.samples import Samples
 from lno_lightning.operators.gradient import GradientOperator, like_weights
-from lno_lightning.operators.gradient.last_layer import penalties
+from lno_lightning.operators.gradient.last_layer import RIDGE
 from lno_lightning.support.errors import ConvergenceError
 from lno_lightning.support.memory import require_memory
 
@@ -22,6 +22,7 @@ from lno_lightning.support.memory import require_memory
 BRIEF_STEPS, PROJECTED_STEPS = 1500, 250
 ROWS_A_FEATURE = 2  # in a batch, where the data has so many
 FIRST_RIDGE, MOST_RIDGE = 1e-8, 1.0  # on the hidden units' readout; the evidence moves it
+JITTER = 0.3  # noise that is added to the inputs, as a share of the error
 DIVERGED = "Training diverged. Lower `Training.optimizer.lr`."
 
 
@@ -130,7 +131,7 @@ class Projection(Objective):
         operator = self.operator
         draws = Draws(operator.coordinates.mean, self.seed, 3, step)
         rows = Samples.of(pairs, operator.coordinates, self.symmetry, 1, draws)
-        inputs = rows.inputs + penalties(error)[1] ** 0.5 * draws.normal(*rows.inputs.shape)
+        inputs = rows.inputs + JITTER * error * draws.normal(*rows.inputs.shape)
         features = replace(operator.own_features, hidden=partial(operator.hidden, self.network))
         blocks = zip(inputs.split(self.block), rows.parameter.split(self.block), strict=True)
         values = torch.cat([checkpoint(features, z, t, use_reentrant=False) for z, t in blocks])
@@ -146,7 +147,7 @@ class Projection(Objective):
         """
         rows, matrix = len(features), gram(features) / len(features)
         rounding = 4 * torch.finfo(matrix.dtype).eps * float(matrix.trace())
-        ridges = torch.full_like(matrix[0], penalties(error)[0] + rounding)
+        ridges = torch.full_like(matrix[0], RIDGE * error**2 + rounding)
         ridges[-self.units :] += self.ridge * self.batch_size / rows
         matrix.diagonal().add_(ridges)
         factor, failed = torch.linalg.cholesky_ex(matrix)

@@ -15,6 +15,7 @@ from lno_lightning.numerics.steppers.base import jvp_tangent
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.gradient.records import for_descent
 from lno_lightning.operators.gradient.tap import Tap
+from lno_lightning.systems.bratu import Bratu
 from lno_lightning.training.descent import GradientModule
 from lno_lightning.training.objectives import Projection
 
@@ -62,6 +63,15 @@ def test_a_deeponet_alone_finds_the_folds_within_its_error_bars(deeponet):
 def test_the_accuracy_comes_from_training(deeponet, hysteresis):
     begun = lno.fit(hysteresis, lno.DeepONet(branch_width=32, **ALONE), epochs=1)
     assert deeponet.fit["test_mse"] < begun.fit["test_mse"] / 10
+
+
+def test_a_poor_network_makes_no_weak_mode_unstable():
+    """Bratu's upper branch at λ = 2 has one unstable mode, of rate 15.866."""
+    system = Bratu(runs=200)
+    model = lno.fit(system.trajectories(0), lno.DeepONet(branch_width=24, **ALONE), epochs=10)
+    (steady,) = lno.steady_states(model, 2.0, guess=2.9 * np.sin(np.linspace(0, np.pi, 51)))
+    assert steady.unstable == 1
+    assert abs(steady.rates[0] - 15.866) < 3 * steady.rate_uncertainty[0] < 3
 
 
 def test_training_follows_the_gradient_of_the_evidence(deeponet, hysteresis):

@@ -19,19 +19,17 @@ from lno_lightning.operators.fitting.samples import Samples, copies_for
 from lno_lightning.operators.gradient.closing import CHECKED, WORTHWHILE
 from lno_lightning.operators.gradient.features import Features
 
-# The penalties on the readout and on the Jacobian, over the mean squared error.
-RIDGE, DAMPING = 1e-4, 0.1
+# The penalties on the readout and on the Jacobian, over the mean squared error e². A fit uses weak
+# modes as free features, which gives them false multipliers. To remove an error e by a mode of size
+# a it takes the slope ea / (a² + DAMPING e²), which is then at most 1/2.
+RIDGE, DAMPING = 1e-4, 1.0
 TRIAL_ERRORS = np.geomspace(1.0, 1e-10, 21)  # the RMS errors for which penalties are tried
+STIFFER = 10  # times the penalties, for every other draw: what depends on them is in doubt
 
 
 class LastLayer(Fitted):
     readout: Tensor  # (features, rank); empty where the network keeps the layer that it trained
     members: Tensor  # (members, features, rank)
-
-
-def penalties(error: float) -> tuple[float, float]:
-    """The ridge and the damping that suit a fit with this RMS error."""
-    return RIDGE * error**2, DAMPING * error**2
 
 
 def fit_pairs(
@@ -45,22 +43,28 @@ def fit_pairs(
 ) -> Tensor:
     """The readout and `count` draws, stacked.
 
-    The penalties are the strongest that cost next to nothing on the validation pairs.
+    The penalties suit the error on the validation pairs, or are stronger if that costs them next to
+    nothing.
     """
     draws = Draws(code.mean, seed, 2)
     rows = Samples.of(splits.train, code, symmetry, copies_for(splits.train, symmetry), draws)
     held_out = Samples.of(splits.validation.thinned(CHECKED), code, symmetry, 1, draws)
     regression = Regression(features, rows, rows.weights(focus), draws, shared=True)
-    unseen, trials = features.in_blocks(held_out.inputs, held_out.parameter), []
+    unseen = features.in_blocks(held_out.inputs, held_out.parameter)
+
+    def solved(variance: float) -> Tensor:
+        return regression.solve(RIDGE * variance, DAMPING * variance)
+
+    errors: dict[float, float] = {}
     for assumed in TRIAL_ERRORS.tolist():
-        readout = regression.solve(*penalties(assumed))
-        trials.append((held_out.error(unseen @ readout), assumed, readout))
-        # Weaker penalties than the error warrants would leave unexcited slopes to chance.
-        if assumed < (least := min(error for error, *_ in trials)):
+        errors[assumed] = held_out.error(unseen @ solved(assumed**2))
+        if assumed < (least := min(errors.values())):
             break
-    _, assumed, readout = next(trial for trial in trials if WORTHWHILE * trial[0] <= least)
-    factor, misses = regression.factor(*penalties(assumed)), unseen @ readout - held_out.targets
-    return torch.cat([readout[None], readout + _deviations(factor, unseen, misses, count, draws)])
+    variance = max(least, *(x for x, error in errors.items() if WORTHWHILE * error <= least)) ** 2
+    means = torch.stack([solved(variance), solved(STIFFER * variance)])
+    factor = regression.factor(RIDGE * variance, DAMPING * variance)
+    deviations = _deviations(factor, unseen, unseen @ means[0] - held_out.targets, count, draws)
+    return torch.cat([means[:1], means[[k % 2 for k in range(count)]] + deviations])
 
 
 def _deviations(factor: Tensor, unseen: Tensor, misses: Tensor, count: int, draws: Draws) -> Tensor:

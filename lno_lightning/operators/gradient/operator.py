@@ -1,5 +1,6 @@
 """A trained network on top of a linear part in closed form."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -28,6 +29,8 @@ from lno_lightning.operators.randonet.records import coordinates_of
 from lno_lightning.operators.randonet.reduced import Span
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
+
+log = logging.getLogger(__name__)
 
 REFITS = 5  # members, where random features give them
 # Training seldom gets below a hundredth of what the linear part leaves. Where random features
@@ -210,7 +213,8 @@ class GradientOperator(Operator):
         if needed:
             self.last_layer, self.tap = LastLayer(), Tap()
             self.tap.attach(self.network, *self.batch(typical[:3], Action())[:2], draws)
-        if len(symmetry) > 1 and not noisy:  # this fit only refuses a symmetry that is false
+        if len(symmetry) > 1 and not noisy:
+            log.info("A small RandONet checks the symmetry, and has no part in the answers.")
             check = RandONet(branch_width=SYMMETRY_WIDTH, ensemble=0)
             check.build(self.layout)
             check.to(code.mean.device).fit(splits, symmetry, seed)

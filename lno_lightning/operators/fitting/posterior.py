@@ -55,6 +55,11 @@ class Posterior:
         """Of the posterior beside the prior: what the evidence charges for determined weights."""
         return -float(np.log(self.factor.diagonal() * self.prior.variances**0.5).sum())
 
+    @property
+    def determined(self) -> Array:
+        """The share of each weight's prior variance that the data takes away."""
+        return 1 - (lapack.dtrtri(self.factor)[0] ** 2).sum(1) / self.prior.variances
+
     def tuned(self, updates: int = UPDATES) -> Self:
         """With the prior's factors nearer to those of the greatest evidence, by MacKay's update.
 
@@ -64,8 +69,7 @@ class Posterior:
         posterior = self
         for _ in range(updates):
             prior, count = posterior.prior, len(self.prior.factors)
-            spread = (lapack.dtrtri(posterior.factor)[0] ** 2).sum(1)
-            determined = np.bincount(prior.group, 1 - spread / prior.variances, count)
+            determined = np.bincount(prior.group, posterior.determined, count)
             squares = np.bincount(prior.group, posterior.mean**2 / prior.shape, count)
             factors = np.maximum(squares, prior.factors) / determined.clip(0.01)
             factors = np.r_[1.0, factors[1:].clip(max=WIDEST)]

@@ -206,6 +206,19 @@ class Solution:
         """
         _, information, coupling = self._noise
         shifts = coupling @ np.linalg.inv(np.linalg.cholesky(information).T)
+        normal = rng.standard_normal((self.readout.size + shifts.shape[1], count))
+        deviations = self.posterior.deviations(np.c_[self._scores, self.change], shifts, normal)
+        return self.readout + deviations.T.reshape(count, *self.readout.shape)
+
+    @property
+    def overdispersion(self) -> float:
+        """How many times the record counts each independent error: 1 if the model is right."""
+        scores, posterior = self._scores, self.posterior
+        return max(float(np.vdot(scores, posterior.solve(scores)) / posterior.determined.sum()), 1.0)
+
+    @cached_property
+    def _scores(self) -> Array:
+        """The gradient of the log-likelihood of each stretch of time, as columns."""
         blocks = np.unique(self.linear.chains.block, return_inverse=True)[1]
         blocks = blocks.repeat(self.readout.shape[1])
         scores = np.zeros((blocks.max() + 1, self.readout.size))
@@ -214,9 +227,7 @@ class Solution:
             members = (local == np.arange(len(names))[:, None]) * self.innovations[part]
             scores[names] += members @ rows
         scores += np.outer(np.bincount(blocks) / len(blocks), self.tilt)
-        normal = rng.standard_normal((self.readout.size + shifts.shape[1], count))
-        deviations = self.posterior.deviations(np.c_[scores.T, self.change], shifts, normal)
-        return self.readout + deviations.T.reshape(count, *self.readout.shape)
+        return scores.T
 
     @cached_property
     def _noise(self) -> tuple[Array, Array, Array]:

@@ -147,7 +147,7 @@ class RecordFitter:
         return settle(linear.chains, start, ROUGHER_ROUNDS, self.seed)
 
     def _redesigned(self, fitted: Fitted) -> Fitted:
-        linear = fitted.solution.linear
+        linear, repeats = fitted.solution.linear, fitted.solution.overdispersion
 
         @cache
         def solved(design: Design) -> Solution:
@@ -155,15 +155,20 @@ class RecordFitter:
                 return fitted.solution
             return linear.solved(self._basis(design, self.pilot, linear.estimate.values))
 
+        def merit(solution: Solution) -> float:
+            """The log evidence, with each independent error counted once."""
+            volume = solution.posterior.log_volume
+            return volume + (solution.evidence - volume) / repeats
+
         def error(design: Design) -> float:
-            loss = fitted.solution.evidence - solved(design).evidence
+            loss = merit(fitted.solution) - merit(solved(design))
             return math.exp(min(loss / self.pilot.values.size, 1.0))
 
         # A move must gain one unit of log evidence.
         design, _ = search(error, fitted.design, self.fixed, 1 / self.pilot.values.size, sweeps=1)
         start = fitted.estimate if design == fitted.design else solved(design).estimate
         other = Fitted(settle(self.pilot, start, ROUNDS, self.seed), design)
-        return max(other, fitted, key=lambda fit: fit.solution.evidence)
+        return max(other, fitted, key=lambda fit: merit(fit.solution))
 
     def _basis(self, design: Design, chains: Chains, values: Array) -> Cosines:
         branch, steps = self.branch, chains.steps[:: len(chains) // len(self.pilot)]

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from lno_lightning.data.splits import Splits
+from lno_lightning.data.splits import Splits, WholeRuns
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model import checkpoint, free_run
 from lno_lightning.model.domains import on_domain
@@ -44,6 +44,9 @@ from lno_lightning.support.wording import spelled
 from lno_lightning.systems.base import System
 
 log = logging.getLogger(__name__)
+
+# Draws from a posterior spread out in a gap of the data, so only a wider gap casts doubt by itself.
+POSTERIOR_RADIUS = 0.16
 
 
 @dataclass(repr=False, eq=False)
@@ -371,6 +374,8 @@ def _coverage(splits: Splits, symmetry: Symmetry, operator: Operator) -> Coverag
     # A sample can miss the least and greatest parameter, which bound the diagram.
     parts = [pairs.parameter for pairs in (splits.train, splits.validation, splits.test)]
     coverage = replace(coverage, bounds=torch.stack(torch.cat(parts).aminmax(dim=0)))
+    if isinstance(splits, WholeRuns):
+        coverage = replace(coverage, radius=coverage.radius.clamp_min(POSTERIOR_RADIUS))
     if operator.local:
         coverage = coverage.by_amplitude_alone(coverage.landmarks)
     return coverage if operator.exact else with_conserved(coverage, splits.train, operator.local)

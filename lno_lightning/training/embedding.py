@@ -18,12 +18,12 @@ from lno_lightning.operators.fitting.whole_runs import Solution
 from lno_lightning.operators.randonet.records import MOST_COORDINATES, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.systems.base import System
-from lno_lightning.training.delays import PLATEAU
 from lno_lightning.training.survey import ROWS, misses, products, waves
 
 FAINTEST_NOISE = 1e-4  # of a coordinate's RMS; below it a one-step fit has no bias that matters
 PLAIN_NOISE = 1e-2  # an error of the widest fit that a short record allows, which counts as noise
-WIDTHS = 60, 300  # of two one-step fits. If the wider is no better, what is left is noise.
+# Of two one-step fits. If the wider leaves this share of the error, what is left is noise.
+WIDTHS, PLATEAU = (60, 300), 0.5
 FEWEST_STEPS = 12  # that can show noise
 MOST_ORDER = 8  # samples in a state
 FINEST = 0.05  # of the state's RMS: the motion in a step, below which samples are skipped

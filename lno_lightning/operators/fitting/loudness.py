@@ -10,7 +10,10 @@ from lno_lightning.operators.fitting.chains import Array, Chains
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
 
 REACH = 3.0  # of the quadratic, in a coordinate's RMS; beyond it the noise stays as it is
-WIDEST_RATIO = 25.0  # of a variance to the typical one, up or down
+# Of a variance to the typical one, up or down. Wider weights would gain little, and would let a
+# quiet stretch rule the fit.
+WIDEST_RATIO = 5.0
+OUTLIER = 25.0  # a squared innovation counts for no more
 
 
 class Loudness:
@@ -31,7 +34,7 @@ class Loudness:
         rows = self.features[self.steps, 1:]
         squares = innovations.reshape(len(self.features), -1)[self.steps] ** 2
         squares /= squares.mean(0).clip(np.finfo(float).tiny)
-        targets = np.log(self(weights)[self.steps]) + squares.clip(max=WIDEST_RATIO)
+        targets = np.log(self(weights)[self.steps]) + squares.clip(max=OUTLIER)
         centre, count = rows.mean(0), rows.shape[1]
         rows, prior = rows - centre, Prior(np.ones(count), np.ones(count, int), np.ones(2))
         gram, noises = rows.T @ rows, squares.var(0).clip(2.0)

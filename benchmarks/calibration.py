@@ -21,7 +21,7 @@ import numpy as np
 import torch
 
 import lno_lightning as lno
-from benchmarks import problems
+from benchmarks import laboratory, problems
 from benchmarks.truth import ALLEN_CAHN_STATES, BRATU_STATES, SPECIAL_POINTS
 from examples.reaction_diffusion import EXAMPLES
 from lno_lightning.data.splits import split
@@ -37,7 +37,9 @@ BUILT_IN = {"bratu": Bratu(), "allen_cahn": AllenCahn(), "fitzhugh_nagumo": Fitz
 TRUTH = SPECIAL_POINTS | {name: example.special_points for name, example in EXAMPLES.items()}
 STATES = {"bratu": BRATU_STATES, "allen_cahn": ALLEN_CAHN_STATES}
 SYSTEMS = (*BUILT_IN, *EXAMPLES)
-KINDS = (*problems.KINDS, "deeponet")  # the last is the reactor, learned by gradient descent
+# "deeponet" is the reactor, learned by gradient descent.
+KINDS = (*problems.KINDS, "deeponet", *laboratory.SWEEPS)
+RESTING = "resting"  # the states of small systems with no parameter
 CONDITIONS = tuple(product((1.0, 0.1), (0.0, 1e-4, 1e-3)))  # the share of the data, and the noise
 NEAR = 0.05  # of the parameter's range: a point farther from a true one of its kind is false
 ROW_SLACK = 0.01  # of that range: how far from a row's parameter its true state may be
@@ -117,7 +119,9 @@ def wrong_rows(diagram: Diagram, truth: dict[str, np.ndarray]) -> tuple[int, int
     return total, trusted, int(wrong)
 
 
-def wrong_rows_by_equations(diagram: Diagram, problem: problems.Problem) -> tuple[int, int, int]:
+def wrong_rows_by_equations(
+    diagram: Diagram, problem: problems.Problem | laboratory.Sweep
+) -> tuple[int, int, int]:
     """The same counts, by Newton on the true equations from each trusted row."""
     total = trusted = wrong = 0
     slack, size = ROW_SLACK * np.ptp(problem.bounds), np.ptp(problem.levels, axis=1).max()
@@ -201,8 +205,9 @@ def run_system(name: str, seed: int, folder: Path) -> list[dict[str, Any]]:
 
 
 def run_kind(name: str, seed: int) -> dict[str, Any]:
-    deep = name == "deeponet"
-    data, problem = problems.KINDS["reactor" if deep else name](np.random.default_rng(seed))
+    deep, rng = name == "deeponet", np.random.default_rng(seed)
+    kinds = problems.KINDS | {name: sweep.made for name, sweep in laboratory.SWEEPS.items()}
+    data, problem = kinds["reactor" if deep else name](rng)
     started = time.perf_counter()
     model = lno.fit(data, lno.DeepONet() if deep else None, seed=seed)
     diagram = diagram_of(model)
@@ -217,7 +222,10 @@ def run(name: str, seed: int, folder: Path) -> list[dict[str, Any]]:
     torch.set_num_threads(1)
     path = folder / f"{name}-{seed}.json"
     if not path.exists():
-        records = run_system(name, seed, folder) if name in SYSTEMS else [run_kind(name, seed)]
+        if name == RESTING:
+            records = [laboratory.resting(system, seed) for system in laboratory.RESTING]
+        else:
+            records = run_system(name, seed, folder) if name in SYSTEMS else [run_kind(name, seed)]
         with atomic_write(path) as stream:
             stream.write(json.dumps([r | {"system": name, "seed": seed} for r in records]).encode())
     return json.loads(path.read_text())
@@ -290,7 +298,7 @@ def report_accuracy(records: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = (*SYSTEMS, *KINDS)
+    names = (*SYSTEMS, *KINDS, RESTING)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--kinds", "--systems", nargs="+", choices=names, default=names)
@@ -303,7 +311,10 @@ def main() -> None:
             pool.submit(run, name, seed, options.folder) for seed in seeds for name in options.kinds
         ]
         records = [record for job in jobs for record in job.result()]
-    report(records)
+    if diagrams := [record for record in records if record["system"] != RESTING]:
+        report(diagrams)
+    if resting := [record for record in records if record["system"] == RESTING]:
+        laboratory.report_resting(resting)
     report_accuracy(records)
 
 

@@ -33,11 +33,11 @@ class Sweep:
     kicks: float = 0.0  # their standard deviation over a unit of time
     sensors: int | None = None
 
-    def record(self, rng: np.random.Generator) -> lno.Trajectories:
+    def made(self, rng: np.random.Generator) -> tuple[lno.Trajectories, "Sweep"]:
         parameter = np.linspace(*self.bounds, 12).repeat(2)
         starts = rng.uniform(*self.starts, (len(parameter), len(self.starts[0])))
         u = runs(self.rate, starts, parameter, self.dt, self.steps, self.kicks, rng)
-        return sensed(u[..., : self.sensors], self.noise, self.dt, parameter, rng)
+        return sensed(u[..., : self.sensors], self.noise, self.dt, parameter, rng), self
 
     def steady(self, state: np.ndarray, parameter: float) -> tuple[np.ndarray, np.ndarray] | None:
         """The true state nearest to a learned one, and its rates, both as `Problem` gives them."""

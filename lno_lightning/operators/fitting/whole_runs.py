@@ -186,6 +186,7 @@ class Solution:
         gain = gradient @ step - step @ information @ step / 2
         gain += self.change @ self.posterior.solve(self.change) / 2
         loudness = self.linear.sources.loudness.improved(self.estimate.loudness, self.innovations)
+        loudness /= self.overdispersion  # the model's own error must not hide behind small weights
         gain += (
             np.log(self.linear.sources.loudness(loudness) / self.covariance.ratios) ** 2
         ).sum() / 4
@@ -214,7 +215,9 @@ class Solution:
     def overdispersion(self) -> float:
         """How many times the record counts each independent error: 1 if the model is right."""
         scores, posterior = self._scores, self.posterior
-        return max(float(np.vdot(scores, posterior.solve(scores)) / posterior.determined.sum()), 1.0)
+        return max(
+            float(np.vdot(scores, posterior.solve(scores)) / posterior.determined.sum()), 1.0
+        )
 
     @cached_property
     def _scores(self) -> Array:

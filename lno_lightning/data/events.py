@@ -1,4 +1,4 @@
-"""Records with one row for each event, as exact stochastic simulators write them."""
+"""Records that jump: a state with one row for each event, or an input that is set in steps."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from lno_lightning.data.trajectories import Trajectories
 
 _CHANGING = 0.9  # share of the shortest intervals over which the state of such a record changes
 _FEWEST_ROWS = 40
+_SWITCHING = 0.2  # an input that changes on a smaller share of the steps is held between them
 
 
 def records_events(data: Trajectories) -> bool:
@@ -53,6 +54,31 @@ def on_even_times(data: Trajectories) -> Trajectories:
         lengths=torch.tensor([len(rows) for rows in kept], device="cpu"),
         times=None,
         drift=None if data.drift is None else data.drift[index],
+    )
+
+
+def cut_at_switches(data: Trajectories) -> Trajectories:
+    """A run for each stretch over which a recorded input is held; other data comes back as it is.
+
+    The record does not say when within its step the input switched, so that step is left out.
+    """
+    if data.drift is None or not data.drift.isfinite().all():
+        return data
+    owner = torch.repeat_interleave(data.lengths)
+    within, switched = owner.diff() == 0, (data.drift.diff(dim=0) != 0).any(1)
+    jumps = data.drift.diff(dim=0)[within & switched].abs().amax(1)
+    spread = data.drift.std(0).max()  # a coarsely recorded ramp also holds, but moves by little
+    if not 0 < len(jumps) < _SWITCHING * within.sum() or jumps.median() < 0.3 * spread:
+        return data
+    first = torch.cat([owner[:1] * 0, 1 + (switched | ~within).nonzero()[:, 0]])
+    return replace(
+        data,
+        lengths=first.diff(append=first.new_tensor([len(owner)])),
+        parameter=data.drift[first],
+        drift=None,
+        start=data.clock()[first],
+        test=None if data.test is None else data.test[owner[first]],
+        origin=None if data.origin is None else data.origin[owner[first]],
     )
 
 

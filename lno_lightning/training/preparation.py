@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from lno_lightning.data.events import cut_at_switches, on_even_times, records_events
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.numerics.steppers.scales import by_column
 from lno_lightning.operators.fitting.draws import Draws
@@ -50,6 +51,15 @@ def prepare(
     )
     draws, doubt = Draws(data.snapshots, seed, 4), None
     data, notes = _with_angles(data, system)
+    if records_events(data):
+        data = on_even_times(data)
+        notes.append(
+            "Each row is an event, so its state was held until the next, and read off every "
+            f"{data.layout.dt:g}."
+        )
+    if len(stretches := cut_at_switches(data)) > len(data):
+        data = stretches
+        notes.append(f"The parameter is held in steps; each of its {len(data)} stretches is a run.")
     survey = Survey.of(data, MOST_DELAYS, draws)
     facts = _facts(data, survey)
     scales = [_scale(data, system, survey, axis, draws) for axis in range(data.layout.parameters)]

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import odeint
 from scipy.signal import lfilter
 
 from lno_lightning import Trajectories, load_trajectories
-from lno_lightning.data.events import on_even_times, records_events
+from lno_lightning.data.events import cut_at_switches, on_even_times, records_events
+from lno_lightning.systems.base import System
+from lno_lightning.training.preparation import prepare
 
 T = 0.1 * np.arange(3000)
 NOISE = np.random.default_rng(0).normal(size=(4, len(T)))
@@ -25,6 +27,16 @@ def births_and_deaths(runs=100, events=300):
     return n, t
 
 
+def test_events_held_on_even_times_relax_at_the_true_rate():
+    n, t = births_and_deaths()
+    prepared = prepare(Trajectories.from_arrays(n[..., None], t=t), System(delays=0), 0)
+    data = prepared.data
+    assert data.times is None and "event" in prepared.notes[0]
+    slope, offset = np.polyfit(data.pairs().before[:, 0], data.pairs().after[:, 0], 1)
+    assert np.log(slope) / data.layout.dt == pytest.approx(-2, abs=0.15)
+    assert offset / (1 - slope) == pytest.approx(10, abs=0.3)
+
+
 def test_each_value_holds_until_the_next_event():
     t = [[5, 5.1, 7.9, 9, np.nan]]
     data = on_even_times(Trajectories.from_arrays([[[3], [4], [5], [4], [np.nan]]], t=t))
@@ -37,6 +49,16 @@ def test_samples_at_random_times_are_no_events():
     times = np.sort(np.random.default_rng(1).uniform(0, t.max(), 2000))
     for values in (n[0, np.searchsorted(t[0], times) - 1], np.sin(times)):
         assert not records_events(Trajectories.from_arrays(values[:, None], t=times))
+
+
+def test_no_pair_spans_the_switch_of_a_held_input():
+    inflow = np.repeat(NOISE[0, :60], 50)
+    level = lfilter([0, 0.2], [1, -0.9], inflow)
+    pairs = cut_at_switches(Trajectories.from_arrays(level[:, None], t=T, parameter=inflow)).pairs()
+    assert len(pairs) == 60 * 49
+    assert_allclose(pairs.after, 0.9 * pairs.before + 0.2 * pairs.parameter, atol=1e-12)
+    ramp = Trajectories.from_arrays(level[:, None], t=T, parameter=T.round())
+    assert cut_at_switches(ramp) is ramp
 
 
 def inputs_among(**columns):

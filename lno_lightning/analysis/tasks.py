@@ -100,7 +100,13 @@ class Bifurcation(Task):
         )
         if not self.orbits or diagram.interrupted:
             return Findings(diagram)
-        branches = follow_orbits(dynamics, diagram, solver=self.solver, settings=self.shooting)
+        branches = follow_orbits(
+            dynamics,
+            diagram,
+            solver=self.solver,
+            settings=self.shooting,
+            continuation=self.continuation,
+        )
         return Findings(diagram, orbit_branches=branches)
 
 

@@ -119,12 +119,17 @@ def orbit_branches(
     *,
     solver: Solver | None = None,
     shooting: OrbitSearch | None = None,
+    continuation: Continuation | None = None,
     **options: Unpack[Keywords],
 ) -> Results[OrbitBranch]:
     """The branch of orbits from each Hopf point of the model's `diagram`, then the doubled ones."""
     with full_precision():
         return follow_orbits(
-            options_of(options).dynamics(model), diagram, solver=solver, settings=shooting
+            options_of(options).dynamics(model),
+            diagram,
+            solver=solver,
+            settings=shooting,
+            continuation=continuation,
         )
 
 

@@ -19,7 +19,8 @@ from lno_lightning.multiscale.integration import (
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.escape.kicked import Kicked, KickLaw
 from lno_lightning.numerics.neutral.conservation import initial_values
-from lno_lightning.numerics.problem import Jacobian, Solver
+from lno_lightning.numerics.equations.jacobian import Jacobian
+from lno_lightning.numerics.problem import Solver
 from lno_lightning.numerics.steppers.base import Counted
 from lno_lightning.numerics.steppers.dense_output import sample
 from lno_lightning.results import Simulation
@@ -56,8 +57,8 @@ def run_simulation(
         steps = direct(stepper, state, p, t_end)
     else:
         problem = replace(dynamics, ring=None).problem(Solver(multipliers=12)).on(stepper)
-        jacobian = Jacobian(problem, problem.pack(state, value))
-        multipliers = jacobian.spectrum(full=jacobian.dense).multipliers
+        jacobian = Jacobian(problem, problem.pack(state, value)[None])
+        multipliers = jacobian.spectra(full=jacobian.dense)[0].multipliers
         settings = projection or Projection()
         projector = Projector(stepper, multipliers, settings, integrator == "telescopic")
         steps = projector.run(state, p, t_end, stepper.lift_scale(dynamics.scale))

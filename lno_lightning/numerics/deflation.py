@@ -1,64 +1,47 @@
-"""Finding distinct steady states at one parameter value, by many starts and by deflation."""
+"""Finding distinct steady states at fixed parameter values, by many starts and by deflation."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.problem import Jacobian, Problem
-from lno_lightning.numerics.solvers.newton import Root, newton
+from lno_lightning.numerics.equations.steady import Steady
+from lno_lightning.numerics.problem import SAME, Problem
+from lno_lightning.numerics.solvers.krylov import Rows, dot, picked, placed, unit
+from lno_lightning.numerics.solvers.newton import Iterate, Roots, Step, newton
 from lno_lightning.numerics.solvers.trust_region import approach
 
-SAME = 1e-3  # solutions closer than this, in scaled units, are one
+Halt = Callable[[], bool] | None
+ROUNDS = 8  # new roots that deflation may find from one guess
 
 
-def root_from(problem: Problem, guess: Tensor) -> Root:
+def roots_from(steady: Steady, guesses: Tensor, halt: Halt = None) -> Roots:
     """Newton at a fixed parameter. A guess where the Jacobian is singular is nudged."""
-    root = problem.correct(guess, problem.parameter_axis, patient=True)
-    if root.status == "stalled" and root.iterations == 0:
-        moved = guess + 0.1 * _smooth_direction(problem, guess)
-        return problem.correct(moved, problem.parameter_axis, patient=True)
-    return root
+    axis = steady.problem.parameter_axis
+    roots = steady.correct(guesses, axis, patient=True, halt=halt)
+    rows = [r for r in roots.failed if roots.status[r] == "stalled" and not roots.iterations[r]]
+    if not rows:
+        return roots
+    moved = guesses[rows] + 0.1 * _smooth_direction(steady.problem)
+    return roots.updated(rows, steady.correct(moved, axis, patient=True, halt=halt))
 
 
-def root_near(problem: Problem, guess: Tensor) -> Root:
-    """As `root_from`, by a trust region. Among many unstable states a line search goes astray."""
-    iterations = 2 * problem.solver.max_iterations
-    near = approach(problem.residual, lambda z, r: Jacobian(problem, z).model(r), guess, iterations)
-    if near is None:
-        return Root(guess, "stalled", float(problem.residual(guess).norm()), iterations)
-    return problem.correct(near, problem.parameter_axis)
-
-
-def deflated_root(problem: Problem, guess: Tensor, known: Sequence[Tensor]) -> Root:
-    """Newton on m(z)·F(z), where m = Π (1 + 1/|z - zᵢ|²) repels it from the `known` roots.
-
-    Its step is the plain Newton step times a scalar, so deflation costs no extra solve.
-    """
-    known_roots, zero = torch.stack(list(known)), guess.new_zeros(1)
-
-    def weight(z: Tensor) -> float:
-        roots = problem.aligned(known_roots, z)
-        return float((1 + 1 / (z - roots).square().sum(1)).prod())
-
-    def solve(z: Tensor, residual: Tensor) -> Tensor:
-        step = Jacobian(problem, z).solve(
-            torch.cat([residual, zero]), problem.parameter_axis[None], tolerance=1e-6
-        )
-        roots = problem.aligned(known_roots, z)
-        squares = (z - roots).square().sum(1)
-        slope = -2 * ((z - roots) @ step / (squares * (1 + squares))).sum()  # of log m
-        return step / (1 + slope)
-
-    return newton(
-        problem.residual,
-        solve,
-        guess,
-        tolerance=problem.tolerance,
-        max_iterations=problem.solver.max_iterations,
-        backtracks=5,
-        weight=weight,
+def roots_near(steady: Steady, guesses: Tensor, halt: Halt = None) -> list[Tensor | None]:
+    """As `roots_from`, by a trust region. Among many unstable states a line search goes astray."""
+    near, rows = approach(
+        steady.residual_of,
+        lambda z, residual, _: steady.linearize(z).model(residual),
+        guesses,
+        2 * steady.problem.solver.max_iterations,
+        halt,
     )
+    found: dict[int, Tensor] = {}
+    if rows:
+        roots = steady.correct(near[rows], steady.problem.parameter_axis)
+        found = {
+            row: z for row, z, ok in zip(rows, roots.value, roots.converged, strict=True) if ok
+        }
+    return [found.get(row) for row in range(len(guesses))]
 
 
 def is_new(problem: Problem, z: Tensor, known: Sequence[Tensor]) -> bool:
@@ -66,27 +49,74 @@ def is_new(problem: Problem, z: Tensor, known: Sequence[Tensor]) -> bool:
 
 
 def deflate(
-    problem: Problem,
-    guesses: Iterable[Tensor],
-    known: Sequence[Tensor],
-    admissible: Callable[[Tensor], bool],
-) -> Iterator[Tensor]:
-    """Yield roots beyond the `known` ones, trying each guess until it gives nothing new."""
-    known = list(known)
-    for guess in guesses if known else ():
-        if not is_new(problem, guess, known):
-            guess = guess + 0.02 * _smooth_direction(problem, guess)
-        for _ in range(8):
-            root = deflated_root(problem, guess, known)
-            if not (
-                root.converged and is_new(problem, root.value, known) and admissible(root.value)
-            ):
-                break
-            known.append(root.value)
-            yield root.value
+    steady: Steady,
+    guesses: Tensor,
+    known: Callable[[], Sequence[Sequence[Tensor]]],
+    accept: Callable[[Tensor], bool],
+    halt: Halt = None,
+) -> None:
+    """Offer roots to `accept`, trying each guess until it gives none that is new and accepted.
+
+    `known` gives, for each guess, the roots that are known at its parameter by then.
+    """
+    problem, rows = steady.problem, list(range(len(guesses)))
+    offered: list[list[Tensor]] = [[] for _ in rows]
+    for _ in range(ROUNDS):
+        roots = [
+            [*given, *(z for z in own if is_new(problem, z, given))]
+            for given, own in zip(known(), offered, strict=True)
+        ]
+        rows, fruitful = [row for row in rows if roots[row]], []
+        for start in range(0, len(rows), steady.capacity):
+            batch = rows[start : start + steady.capacity]
+            found = _deflated(steady, guesses[batch], [roots[row] for row in batch], halt)
+            for row, z, solved in zip(batch, found.value, found.converged, strict=True):
+                if solved and is_new(problem, z, roots[row]) and accept(z):
+                    offered[row].append(z)
+                    fruitful.append(row)
+        if not (rows := fruitful):
+            return
 
 
-def _smooth_direction(problem: Problem, z: Tensor) -> Tensor:
+def _deflated(steady: Steady, guesses: Tensor, known: list[list[Tensor]], halt: Halt) -> Roots:
+    """Newton on m(z)·F(z), where m = Π (1 + 1/|z - zᵢ|²) repels it from the `known` roots.
+
+    Its step is the plain Newton step times a scalar, so deflation costs no extra solve.
+    """
+    problem, most = steady.problem, max(map(len, known))
+    roots = torch.stack([torch.stack([*own, *own[:1] * (most - len(own))]) for own in known])
+    counted = guesses.new_tensor([[place < len(own) for place in range(most)] for own in known])
+
+    def offsets(z: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        gaps = z[:, None] - problem.aligned(picked(roots, rows), z[:, None])
+        return gaps, gaps.square().sum(2)
+
+    def weight(z: Tensor, rows: Rows) -> Tensor:
+        return (1 + picked(counted, rows) / offsets(z, rows)[1]).prod(1)
+
+    def solve(at: Iterate) -> Step:
+        z, residual = picked(at.value, at.rows), picked(at.residual, at.rows)
+        step = steady.linearize(z).solve(residual, problem.parameter_axis, 1e-6).value
+        gaps, squares = offsets(z, at.rows)
+        terms = picked(counted, at.rows) / (squares * (1 + squares))
+        slope = -2 * dot(terms, dot(gaps, step[:, None])[..., 0])  # of log m, along the step
+        return Step(placed(at.value, at.rows, step / (1 + slope)))
+
+    on_root = offsets(guesses, range(len(guesses)))[1].amin(1, keepdim=True) <= SAME**2
+    return newton(
+        steady.residual_of,
+        solve,
+        guesses + on_root * (0.02 * _smooth_direction(problem)),
+        tolerance=steady.tolerance,
+        max_iterations=problem.solver.max_iterations,
+        backtracks=5,
+        weight=weight,
+        halt=halt,
+    )
+
+
+def _smooth_direction(problem: Problem) -> Tensor:
     """A unit change of the state with no symmetry, to step off a known root."""
-    ramp = torch.linspace(0.2, 1.0, problem.size, dtype=z.dtype, device=z.device)
-    return torch.cat([ramp / ramp.norm(), z.new_zeros(1)])
+    like = problem.unit
+    ramp = torch.linspace(0.2, 1.0, problem.size, dtype=like.dtype, device=like.device)
+    return torch.nn.functional.pad(unit(ramp), (0, 1))

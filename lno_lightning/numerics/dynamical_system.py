@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.coordinates import ScaledStepper
+from lno_lightning.numerics.neutral.ring import RingProblem
 from lno_lightning.numerics.neutral.shifts import Ring, Shifts
-from lno_lightning.numerics.problem import Problem, Solver, Spectrum
+from lno_lightning.numerics.problem import Problem, Solver
 from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.numerics.steppers.scales import SCALES, Rescaled
 from lno_lightning.numerics.steppers.symmetry import Symmetry
@@ -64,9 +63,11 @@ class DynamicalSystem:
     def problem(self, solver: Solver | None = None) -> Problem:
         scale = self.stepper.lift_scale(self.scale)
         width = self.bounds[1] - self.bounds[0] or abs(self.bounds[0]) or 1.0
-        shifts = None if self.ring is None else Shifts(self.ring, self.scale)
         scale = scale.clamp_min(1e-12 * float(scale.max()))
-        return Problem(self.stepper, scale, width, solver, shifts, self.conserved)
+        if self.ring is None:
+            return Problem(self.stepper, scale, width, solver, self.conserved)
+        shifts = Shifts(self.ring, self.scale)
+        return RingProblem(shifts, self.stepper, scale, width, solver, self.conserved)
 
     def _require_on_scale(self, *values: float) -> None:
         name = self.labels.parameter_scale
@@ -114,35 +115,6 @@ class DynamicalSystem:
         require(values.isfinite().all(), f"{name} holds NaN or infinite values.")
         return values.reshape(-1, *shape)
 
-    def pack(self, problem: Problem, state: Tensor, parameter: float) -> Tensor:
-        return problem.pack(self.stepper.lift(state), parameter)
-
-    def observe(self, problem: ScaledStepper, z: Tensor) -> Tensor:
-        return self.stepper.observe(problem.state(z))
-
     def reported(self, observed: Tensor) -> NDArray[np.float64]:
         """States on the sensors, as results hold them. `as_states` takes them back."""
         return self.labels.shown(observed).numpy(force=True)
-
-    def mode(self, problem: Problem, spectrum: Spectrum) -> NDArray[np.float64]:
-        """The least stable mode, as results hold it."""
-        assert spectrum.mode is not None
-        return self.reported(self.observe(problem, torch.nn.functional.pad(spectrum.mode, (0, 1))))
-
-    def excess_at(self, problem: Problem, z: Tensor) -> float:
-        return self.excess(self.observe(problem, z), problem.parameter(z))
-
-    def size(self, z: Tensor) -> float:
-        """How many times longer than usual a step or a small distance is, at a point."""
-        return 1.0 if self.sought is None else max(1.0, float(z[:-1].norm()))
-
-    def may_start(self, problem: Problem, z: Tensor) -> bool:
-        """Whether a root that Newton came upon is of interest. Far out, a step has false ones."""
-        if self.sought is None:
-            return self.excess_at(problem, z) <= STOP
-        return float((self.observe(problem, z) / self.scale).abs().max()) <= self.sought
-
-    def images(self, problem: Problem, z: Tensor) -> list[Tensor]:
-        """Guesses at the symmetric partners of a solution."""
-        state, parameter = self.observe(problem, z), problem.parameter(z)
-        return [self.pack(problem, g(state), parameter) for g in self.symmetry.actions[1:]]

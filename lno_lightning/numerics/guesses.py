@@ -7,23 +7,23 @@ from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.problem import Problem
-from lno_lightning.numerics.solvers.krylov import gaussian
 from lno_lightning.numerics.trust.coverage import spread_out
 
-RUNS, SPELLS, SPELL = 24, 12, 30  # of `recurrences`: each run gives a start for each spell of steps
+# Of `recurrences`: each run gives a start for each leg of so many steps.
+RUNS, LEGS, LEG_STEPS = 24, 12, 30
 MOST_TRIED = 130_000  # entries of the examples that are stepped to find the slow ones
 
 
 def from_examples(
     dynamics: DynamicalSystem, problem: Problem, count: int, near: float | None = None
-) -> list[Tensor]:
+) -> Tensor:
     """Guesses from the data: its slowest state, then slow ones far from one another.
 
     With `near`, all are moved to that parameter value, from the examples closest to it.
     The data's main modes follow, at full size: patterns often look like them.
     """
     if dynamics.examples is None or dynamics.example_parameter is None:
-        return []
+        return problem.parameter_axis[None][:0]
     examples, values = dynamics.examples, dynamics.example_parameter
     if near is None:
         values = values.clamp(*dynamics.bounds)
@@ -42,38 +42,34 @@ def from_examples(
     chosen = points[spread_out(points - points[0], count)[0]]
     patterns = _patterns(dynamics, problem, examples, count // 8)
     places = chosen[torch.arange(len(patterns), device=chosen.device) % len(chosen), -1:]
-    return [*_uniform(problem, chosen), *chosen, *torch.cat([patterns, places], 1)]
+    return torch.cat([_uniform(problem, chosen), chosen, torch.cat([patterns, places], 1)])
 
 
 def _uniform(problem: Problem, points: Tensor) -> Tensor:
     """On a ring they come first: patterns branch from them, and meet at them unseen."""
-    if problem.shifts is None:
+    if not problem.has_copies:
         return points[:0]
     points = problem.flattened(points)
     return points[spread_out(points - points[0], 8)[0]]
 
 
 def recurrences(dynamics: DynamicalSystem, problem: Problem, value: float) -> Iterator[Tensor]:
-    """On a ring, the moments at which short runs move slowest, for as long as runs keep moving.
+    """On a ring, batches of the moments at which short runs move slowest, while they move.
 
     A chaotic run passes by its unstable states and waves, where no state of the data need lie.
     """
-    if problem.shifts is None or dynamics.examples is None:
+    if (ripples := problem.ripples(RUNS)) is None or dynamics.examples is None:
         return
     rows = torch.arange(RUNS, device=dynamics.scale.device) % len(dynamics.examples)
-    ripples = problem.shifts.modes(
-        dynamics.scale * gaussian(dynamics.scale, RUNS, *dynamics.scale.shape)
-    )
-    ripples = problem.shifts.states(ripples * (problem.shifts.waves.abs() <= 4).all(0))
     state = dynamics.stepper.lift(dynamics.examples[rows] + 0.05 * ripples)
-    for _ in range(SPELLS):
+    for _ in range(LEGS):
         p, path = dynamics.scale.new_full((len(state), 1), value), [state]
-        for _ in range(SPELL):
+        for _ in range(LEG_STEPS):
             path.append(problem.stepper(path[-1], p))
-        flat = torch.stack(path).reshape(SPELL + 1, len(state), -1) / problem.unit
+        flat = torch.stack(path).reshape(LEG_STEPS + 1, len(state), -1) / problem.unit
         speed, slowest = flat.diff(dim=0).norm(dim=2).min(0)
         points = torch.cat([flat[slowest, range(len(state))], p / problem.parameter_scale], 1)
-        yield from points[speed.argsort()][: int(speed.isfinite().sum())]
+        yield points[speed.argsort()][: int(speed.isfinite().sum())]
         state = path[-1][(speed > 1e-4) & (flat[-1] - flat[0]).norm(dim=1).lt(100)]
         if not len(state):
             return

@@ -133,6 +133,7 @@ class Diagram(Chart):
     interrupted: bool = False
     out_of_time: bool = False
     data: DataSample | None = None
+    exhausted: str | None = None  # the setting of `Continuation` at which the search stopped
 
     titles, parts = ("Branches", "Special points"), ("branches", "branch")
 

@@ -6,6 +6,9 @@ EXISTENCE = "the ensemble disagrees on whether it exists"
 NEUTRAL = "a multiplier is 1, so it may be one of a continuum of states"
 STABILITY = "the ensemble leaves its stability open"
 UNRESOLVED = "the change of stability across it is within the error"
+GRAZING = "the change that marks it is within the error"
+JUMP = "the multipliers jump there, as they do where the step is not smooth"
+INCOMPLETE = "the search for the states and curves that it depends on was cut short"
 INTERRUPTED = "the run was interrupted before it was checked"
 OUT_OF_TIME = "the time was up before it was checked"
 UNCONVERGED = "Arnoldi did not converge on its multipliers, which lie too close together"
@@ -33,6 +36,9 @@ REMEDIES = {
     FALLS_BACK: "The basins are intertwined; count the escapes of a run with `kicks=true`.",
     NEUTRAL: "The step may leave an entry unchanged, or conserve a quantity; remove that freedom "
     "from the state.",
+    JUMP: "Its place is where the stability changes; its kind is only a guess.",
+    INCOMPLETE: "Raise the limit at which a branch or a curve ended, such as "
+    "`Continuation.max_points`.",
     COARSE: "Snapshots closer in time would help, or for a function a shorter step.",
 }
 

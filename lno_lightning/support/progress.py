@@ -27,6 +27,10 @@ class Budget:
     def __post_init__(self) -> None:
         self.started = self.clock()
 
+    def part(self, share: float) -> "Budget":
+        """That share of what is left, from now."""
+        return Budget(share * (self.seconds - (self.clock() - self.started)), self.clock)
+
     def spent(self, share: float = 1.0) -> bool:
         return self.clock() - self.started > share * self.seconds
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lno_lightning as lno
-from lno_lightning.numerics import allowance
+from lno_lightning.numerics import steady_states
 from lno_lightning.numerics.orbits.starting_orbits import settled_orbits
 
 
@@ -23,7 +23,7 @@ def bistable(size, guesses):
 
 
 def test_a_search_that_runs_out_keeps_what_it_found(monkeypatch, caplog):
-    monkeypatch.setattr(allowance, "FEWEST_ACTIONS", 1)
+    monkeypatch.setattr(steady_states, "FEWEST_ACTIONS", 1)
     system = bistable(20, [1.0, -1.4])
 
     def levels(**settings):

@@ -3,13 +3,14 @@
 import math
 from dataclasses import replace
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from lno_lightning.numerics.codim2.lyapunov import Lyapunov, first_lyapunov
+from lno_lightning.numerics.codim2.lyapunov import Lyapunov, lyapunov_measures
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.problem import Jacobian, Problem, Solver
-from lno_lightning.numerics.trust.ensemble import Ensemble
+from lno_lightning.numerics.equations.steady import Steady
+from lno_lightning.numerics.problem import Solver
+from lno_lightning.numerics.trust.verdict import judge
 from lno_lightning.results import Diagram, SpecialPoint
 
 
@@ -22,32 +23,30 @@ def with_criticality(
         if point.kind == "hopf":
             points[index] = replace(point, criticality="undetermined")
             try:
-                points[index] = points[index] if interrupted else _judged(dynamics, point, solver)
+                if not interrupted:
+                    points[index] = _judged(Steady(dynamics, solver), point)
             except KeyboardInterrupt:
                 interrupted = True
     return replace(diagram, special_points=points, interrupted=interrupted)
 
 
-def solution_at(dynamics: DynamicalSystem, problem: Problem, point: SpecialPoint) -> Tensor:
+def solution_at(steady: Steady, point: SpecialPoint) -> Tensor:
     """A Hopf point as unknowns. Its state is on the sensors, which may hold less than they do."""
-    z = dynamics.pack(problem, dynamics.as_states(torch.tensor(point.state))[0], point.parameter)
-    root = problem.correct(z, problem.parameter_axis, patient=True)
-    return root.value if root.converged else z
+    z = steady.at(point.state, point.parameter)
+    return [*steady.correct(z, steady.problem.parameter_axis, patient=True).found, z[0]][0]
 
 
-def _judged(dynamics: DynamicalSystem, point: SpecialPoint, solver: Solver | None) -> SpecialPoint:
+def _judged(steady: Steady, point: SpecialPoint) -> SpecialPoint:
     assert point.frequency is not None
-    problem = dynamics.problem(solver)
-    ensemble, z = Ensemble(dynamics, problem), solution_at(dynamics, problem, point)
-    angle = point.frequency * problem.stepper.dt
-    solutions = ensemble.solutions(z, problem.parameter_axis)
-    others = [
-        Lyapunov() if at is None else first_lyapunov(dynamics, Jacobian(member, at), angle)
-        for member, at in zip(ensemble.members, solutions, strict=True)
-    ]
-    found = first_lyapunov(dynamics, Jacobian(problem, z), angle)
-    found = found.among(others, dynamics.error_ratio)
-    estimated = (dynamics.exact or bool(others)) and math.isfinite(found.error)
+    dynamics, angle = steady.dynamics, point.frequency * steady.problem.stepper.dt
+    z, axis = solution_at(steady, point)[None], steady.problem.parameter_axis
+    ((_, verdict),) = judge(
+        steady,
+        steady.examine(z, axis, tangents=False),
+        lambda on, rows: lyapunov_measures(on, rows, np.full(len(rows), angle)),
+    )
+    found = Lyapunov.of(verdict)
+    estimated = (dynamics.exact or bool(dynamics.members)) and math.isfinite(found.error)
     return replace(
         point,
         criticality=found.criticality,

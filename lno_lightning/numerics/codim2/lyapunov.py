@@ -6,20 +6,20 @@ identity where dt is small, so rounding would swamp a plain third difference. Th
 therefore wide, and their harmonics are extrapolated to ε = 0 from whichever radii agree best.
 """
 
-import cmath
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.problem import Jacobian
+from lno_lightning.numerics.equations.jacobian import Jacobian
+from lno_lightning.numerics.equations.steady import Steady
 from lno_lightning.numerics.solvers.gmres import gmres
-from lno_lightning.numerics.solvers.krylov import identity
-from lno_lightning.numerics.trust.ensemble import MARGIN, scatter
-from lno_lightning.support.errors import ConvergenceError
+from lno_lightning.numerics.solvers.krylov import dot, identity, norms, unit
+from lno_lightning.numerics.trust.verdict import MARGIN, Verdict
 
 RADII = 0.1 * 0.5 ** np.arange(12)  # in scaled units
 PHASES = 6  # an even number aliases only higher powers of ε², which extrapolation removes
@@ -40,135 +40,136 @@ class Lyapunov:
             return "undetermined"
         return "supercritical" if self.value < 0 else "subcritical"
 
-    def among(self, members: list["Lyapunov"], ratio: float) -> "Lyapunov":
-        """With the scatter of an ensemble added to the error."""
-        if not members:
-            return self
-        spread = ratio * float(scatter([other.value - self.value for other in members]))
-        return Lyapunov(self.value, math.inf if math.isnan(spread) else self.error + spread)
+    @classmethod
+    def of(cls, verdict: Verdict) -> Self:
+        """From a verdict on `lyapunov_measures`. The draws' scatter adds to its own error."""
+        value, own = (
+            float(verdict.values.get(x, math.nan)) for x in ("lyapunov", "lyapunov_error")
+        )
+        error = own + float(verdict.error("lyapunov", reach=math.inf) or 0.0)
+        return cls(value, math.inf if math.isnan(error) else error)
 
 
-def first_lyapunov(
-    dynamics: DynamicalSystem, jacobian: Jacobian, angle: float, hint: Tensor | None = None
-) -> Lyapunov:
-    """For the pair of multipliers nearest to exp(i·angle). It has no value where that fails."""
-    try:
-        multiplier, mode, simple = critical_pair(jacobian, angle, hint)
-        if not simple:  # with a double pair, standing and travelling waves have one each
-            return Lyapunov()
-        cubic, error = _cubic_term(jacobian, multiplier, dynamics.size(jacobian.z), mode)
-    except ConvergenceError:
-        return Lyapunov()
-    size = _mean_square(dynamics, jacobian, mode)
-    if not dynamics.discrete:
-        size *= cmath.phase(multiplier)
-    elif min(abs(multiplier**k - 1) for k in (3, 4)) < RESONANT:
-        error = math.inf
-    return Lyapunov((cubic / multiplier).real / size, error / size)
+def lyapunov_measures(steady: Steady, z: Tensor, angles: np.ndarray) -> dict[str, Tensor]:
+    """For each row's pair of multipliers nearest to exp(i·angle): the coefficient, or NaN where
+    that fails, and a bound on its numerical error."""
+    jacobian = steady.linearize(z)
+    multipliers, modes, simple = critical_pairs(jacobian, angles)
+    cubic, error = _cubic_terms(jacobian, multipliers, z.new_tensor([*map(steady.size, z)]), modes)
+    size = _mean_squares(steady, z, modes)
+    if not steady.dynamics.discrete:
+        size = size * multipliers.angle()
+    else:
+        resonant = torch.minimum(*((multipliers**k - 1).abs() for k in (3, 4))) < RESONANT
+        error = error.masked_fill(resonant, math.inf)
+    # With a double pair, standing and travelling waves have one each.
+    value = ((cubic / multipliers).real / size).where(simple, math.nan)
+    return {"lyapunov": value, "lyapunov_error": error / size}
 
 
-def critical_pair(
-    jacobian: Jacobian, angle: float, hint: Tensor | None = None
-) -> tuple[complex, Tensor, bool]:
-    """The multiplier nearest to exp(i·angle), its mode, and whether it is complex and simple."""
-    pairs = jacobian.eigenpairs(jacobian.problem.solver.multipliers, hint)
-    index = int(np.abs(pairs.values - cmath.exp(1j * angle)).argmin())
-    multiplier, real = complex(pairs.values[index]), pairs.vectors[index]
-    if multiplier.imag <= 0:
-        return multiplier, torch.complex(real, 0 * real), False
-    mode = torch.complex(real, -pairs.vectors[index + 1])  # that row is of the conjugate
-    copies = np.abs(pairs.values - multiplier) <= 1e-5 * multiplier.imag
-    return multiplier, mode / mode.norm(), bool(copies.sum() == 1)
+def critical_pairs(jacobian: Jacobian, angles: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    """The multipliers nearest to exp(i·angle), their modes, and which are complex and simple."""
+    multipliers, modes, simple = [], [], []
+    for pairs, angle in zip(jacobian.eigenpairs(), angles, strict=True):
+        index = int(np.abs(pairs.values - np.exp(1j * angle)).argmin())
+        value, real = complex(pairs.values[index]), pairs.vectors[index]
+        # The next row is of the conjugate.
+        modes.append(torch.complex(real, -pairs.vectors[index + 1] if value.imag > 0 else 0 * real))
+        simple.append(
+            value.imag > 0 and (abs(pairs.values - value) <= 1e-5 * value.imag).sum() == 1
+        )
+        multipliers.append(
+            value if simple[-1] else 1j
+        )  # which keeps the other rows' solves regular
+    stacked = unit(torch.stack(modes))
+    return stacked.new_tensor(multipliers), stacked, jacobian.z.new_tensor(np.array(simple)) > 0
 
 
-def _cubic_term(
-    jacobian: Jacobian, multiplier: complex, size: float, mode: Tensor
-) -> tuple[complex, float]:
-    """c, and a bound on its numerical error. The circles are `size` times `RADII`."""
-    problem, z = jacobian.problem, jacobian.z
+def _cubic_terms(
+    jacobian: Jacobian, multipliers: Tensor, sizes: Tensor, modes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """c, and a bound on its numerical error. The circles are `sizes` times `RADII`."""
+    problem, z, radii = jacobian.problem, jacobian.z, jacobian.z.new_tensor(RADII)
     # A wave that leaves a uniform state travels at its own frequency, which a frame would hide.
-    stepper = problem.plain if problem.uniform(z) else problem.stepper
-    radii = z.new_tensor(RADII)[:, None]
+    stepper = problem.plain if problem.is_uniform(z[0]) else problem.stepper
     turns = torch.exp(2j * math.pi / PHASES * z.new_tensor(range(PHASES)))
-    circles = (radii * turns)[..., None]
+    circles, size = (radii[:, None] * turns).reshape(-1, 1), sizes[:, None, None]
 
     def harmonics(offsets: Tensor) -> Tensor:
-        points = z + torch.nn.functional.pad(size * offsets.real.flatten(0, 1), (0, 1))
-        state, parameter = problem.unpack(points)
-        change = (stepper(state, parameter) - state).reshape(offsets.shape) / (size * problem.unit)
-        return torch.fft.rfft(change, dim=1, norm="forward")
+        """(rows, radii, harmonics, n)."""
+        state, parameter = problem.unpack(z[:, None] + pad(size * offsets.real, (0, 1)))
+        change = problem.flat(stepper(state, parameter) - state) / size
+        return torch.fft.rfft(change.unflatten(1, (-1, PHASES)), dim=2, norm="forward")
 
-    rounding = 4 * torch.finfo(z.dtype).eps * (1 + float(z[:-1].norm()) / size)
-    plane = harmonics(2 * circles * mode)
-    mean, second = (_quadratic(plane[:, k], rounding + 0 * RADII)[0] for k in (0, 2))
-    w11 = jacobian.solve(torch.nn.functional.pad(mean.real, (0, 1)), problem.parameter_axis[None])
-    w20 = _shifted_solve(jacobian, multiplier**2, second)
-    bent = harmonics(2 * circles * mode + 2 * circles**2 * w20 + circles.abs() ** 2 * w11[:-1])
-    third, doubt, floor = _quadratic(bent[:, 1] / radii, rounding / RADII)
+    rounding = 4 * torch.finfo(z.dtype).eps * (1 + z[:, :-1].norm(dim=1) / sizes)[:, None]
+    flat = 2 * circles * modes[:, None]
+    plane = harmonics(flat)
+    mean, second = (_quadratic(plane[:, :, k], rounding + 0 * radii)[0] for k in (0, 2))
+    w11 = jacobian.solve(mean.real, problem.parameter_axis).value[:, None, :-1]
+    w20 = _shifted_solve(jacobian, multipliers**2, second)[:, None]
+    bent = harmonics(flat + 2 * circles**2 * w20 + circles.abs() ** 2 * w11)
+    third, doubt, floor = _quadratic(bent[:, :, 1] / radii[:, None], rounding / radii)
     # The border's unknown is the component along the mode, so no adjoint is needed.
-    cubic, miss = (
-        complex(_shifted_solve(jacobian, multiplier, x, mode)[-1]) for x in (third, doubt)
-    )
+    cubic, miss = (_shifted_solve(jacobian, multipliers, x, modes)[:, -1] for x in (third, doubt))
     # Where the real part cancels, what is left of it is the mode's own error.
-    relative = 1e-7 + jacobian.precision / multiplier.imag
-    return cubic / size**2, (abs(miss) + floor + relative * abs(cubic)) / size**2
+    relative = 1e-7 + jacobian.precision / multipliers.imag
+    return cubic / sizes**2, (miss.abs() + floor + relative * cubic.abs()) / sizes**2
 
 
-def _quadratic(values: Tensor, rounding: np.ndarray) -> tuple[Tensor, Tensor, float]:
-    """The term in ε² of an even function on `RADII`, its likely error, and its rounding floor."""
+def _quadratic(values: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The term in ε² of even functions on `RADII`, its likely error, and its rounding floor."""
     basis = np.vander((RADII[:WINDOW] / RADII[0]) ** 2, increasing=True)
-    starts = len(RADII) - WINDOW + 1
-    weights = np.linalg.inv(basis)[1] / RADII[:starts, None] ** 2
-    terms = (values.unfold(0, WINDOW, 1) * values.new_tensor(weights)[:, None]).sum(2)
-    floors = np.abs(weights * np.lib.stride_tricks.sliding_window_view(rounding, WINDOW)).sum(1)
-    changes = terms.diff(dim=0)
-    sizes = changes.norm(dim=1).nan_to_num(math.inf).numpy(force=True)
+    weights = rounding.new_tensor(np.linalg.inv(basis)[1] / RADII[: 1 - WINDOW, None] ** 2)
+    terms = (values.unfold(1, WINDOW, 1) * weights[:, None]).sum(3)
+    floors = (weights * rounding.unfold(1, WINDOW, 1)).abs().sum(2)
+    changes, rows = terms.diff(dim=1), list(range(len(values)))
+    sizes = changes.norm(dim=2).nan_to_num(math.inf)
     # Two estimates may agree by chance, so an estimate must agree with both its neighbours.
-    best = int((np.maximum(sizes[:-1], sizes[1:]) + floors[1:-1]).argmin())
-    worse = best + int(sizes[best + 1] > sizes[best])
-    if not np.isfinite(sizes[worse]):
-        raise ConvergenceError("The time-stepper is not finite around the point.")
-    return terms[best + 1], changes[worse], float(floors[best + 1])
+    best = (torch.maximum(sizes[:, :-1], sizes[:, 1:]) + floors[:, 1:-1]).argmin(1)
+    worse = best + (sizes[rows, best + 1] > sizes[rows, best])
+    return terms[rows, best + 1], changes[rows, worse], floors[rows, best + 1]
 
 
 def _shifted_solve(
-    jacobian: Jacobian, shift: complex, rhs: Tensor, border: Tensor | None = None
+    jacobian: Jacobian, shifts: Tensor, rhs: Tensor, borders: Tensor | None = None
 ) -> Tensor:
-    """Solve (shift - A)x = rhs. With a `border` q: (shift - A)x + sq = rhs and q*x = 0."""
-    size, pad = len(rhs), torch.nn.functional.pad
-    rhs = rhs if border is None else pad(rhs, (0, 1))
+    """Solve (shift - A)x = rhs, or NaN. With a border q: (shift - A)x + sq = rhs and q*x = 0."""
+    size, small = rhs.shape[1], shifts.imag.abs()[:, None]
+    rhs = rhs if borders is None else pad(rhs, (0, 1))
 
-    def apply(rows: Tensor) -> Tensor:
-        x = rows[:, :size]
-        parts = pad(torch.cat([x.real, x.imag]), (0, 1))
-        images = parts @ jacobian.matrix.T if jacobian.dense else jacobian.push(parts)
-        top = shift * x - torch.complex(*images.chunk(2))
-        if border is None:
+    def apply(vectors: Tensor) -> Tensor:
+        x = vectors[..., :size]
+        parts = torch.cat([x.real, x.imag], 1)
+        images = parts @ jacobian.derivative[..., :-1].mT if jacobian.dense else jacobian.act(parts)
+        top = shifts[:, None, None] * x - torch.complex(*images.chunk(2, 1))
+        if borders is None:
             return top
-        # The border has the size of the matrix, which is small with dt.
-        edge = abs(shift.imag) * border
-        return torch.cat([top + rows[:, -1:] * edge, x @ edge.conj()[:, None]], 1)
+        edge = (small * borders)[:, None]  # of the size of the matrix, which is small with dt
+        return torch.cat([top + vectors[..., -1:] * edge, dot(x, edge.conj())], 2)
 
     if jacobian.dense:
-        solution = torch.linalg.solve_ex(apply(identity(rhs, len(rhs))).T, rhs).result
+        matrices = apply(identity(rhs, rhs.shape[1]).expand(len(rhs), -1, -1)).mT
+        solution = torch.linalg.solve_ex(matrices, rhs[..., None]).result[..., 0]
     else:
         found = gmres(
-            lambda x: torch.view_as_real(apply(torch.view_as_complex(x.view(1, -1, 2)))).flatten(),
-            torch.view_as_real(rhs).flatten(),
+            lambda x: torch.view_as_real(apply(_as_complex(x)[:, None])).flatten(1),
+            torch.view_as_real(rhs).flatten(1),
             tolerance=1e-9,
-            restart=2 * jacobian.problem.solver.restart,
+            restart=2 * jacobian.restart,
         )
-        if not found.residual <= 1e-5 * float(rhs.norm()):
-            raise ConvergenceError(found.message)
-        solution = torch.view_as_complex(found.value.view(-1, 2))
-    return solution if border is None else solution * abs(shift.imag)
+        solved = small.new_tensor(np.array(found.residual) <= 1e-5 * np.array(norms(rhs)))
+        solution = _as_complex(found.value.where(solved[:, None] > 0, math.nan))
+    return solution if borders is None else solution * small
 
 
-def _mean_square(dynamics: DynamicalSystem, jacobian: Jacobian, mode: Tensor) -> float:
+def _as_complex(pairs: Tensor) -> Tensor:
+    return torch.complex(pairs[:, ::2], pairs[:, 1::2])
+
+
+def _mean_squares(steady: Steady, z: Tensor, modes: Tensor) -> Tensor:
     """|q|² in the user's units: summed over the fields, and averaged over the grid."""
-    z, small = jacobian.z, 1e-4
-    offsets = torch.stack([0 * mode.real, mode.real, mode.imag])
-    points = z + small * torch.nn.functional.pad(offsets, (0, 1))
-    states = dynamics.reported(dynamics.observe(jacobian.problem, points))
-    sensors = math.prod(len(axis) for axis in dynamics.labels.grid)
-    return float(np.nansum((states[1:] - states[0]) ** 2)) / small**2 / sensors
+    labels, small = steady.dynamics.labels, 1e-4
+    offsets = torch.stack([0 * modes.real, modes.real, modes.imag], 1)
+    states = labels.shown(steady.observe(z[:, None] + small * pad(offsets, (0, 1))))
+    squares = (states[:, 1:] - states[:, :1]).square().flatten(1).nansum(1)
+    return squares / small**2 / math.prod(len(axis) for axis in labels.grid)

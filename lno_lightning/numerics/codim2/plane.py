@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.equations.steady import Steady
 from lno_lightning.numerics.family import Family
-from lno_lightning.numerics.problem import Problem, Solver
-from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, Wrapper
+from lno_lightning.numerics.problem import Solver
+from lno_lightning.numerics.solvers.krylov import Rows
+from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.numerics.steppers.rowwise import Rowwise, taken
 from lno_lightning.numerics.steppers.scales import SCALES
 from lno_lightning.results import Parameter
-from lno_lightning.results.reasons import NO_ESTIMATE, OUTSIDE
 
 NEAREST = 1 / 3  # the share of the data's states, nearest to a slice, that start its search
 QUANTILES = 16  # of a state's magnitudes, in its signature
@@ -36,7 +38,7 @@ class Plane:
         ]
         self._low, self._width = np.array(ends)[:, 0], np.diff(ends)[:, 0]
         self.is_flat = all(parameter.scale == "linear" for parameter in self.parameters)
-        self.problem = self.slice(0, 0.5).problem(solver)
+        self.steady = Steady(self.slice(0, 0.5), solver)
 
     def values(self, place: NDArray[np.float64] | Sequence[float]) -> NDArray[np.float64]:
         """The parameters at places, in the user's units."""
@@ -66,20 +68,18 @@ class Plane:
             )
         return family.slice([None, value] if axis == 0 else [value, None])
 
-    def line(self, stepper: TimeStepper, y: Tensor, direction: Tensor) -> tuple[Problem, Tensor]:
-        """The problem along the line through y, and y as its unknowns. Its parameter is 0 there."""
-        place = y[-2:].numpy(force=True)
-        origin, slopes = y.new_tensor(self.values(place)), y.new_tensor(self.slopes(place))
-        problem = self.problem.on(_Line(stepper, origin, slopes * direction))
-        problem.parameter_scale = 1.0
-        return problem, torch.nn.functional.pad(y[:-2], (0, 1))
+    def line(self, stepper: TimeStepper, y: Tensor, directions: Tensor) -> tuple[Steady, Tensor]:
+        """Steady states along the line through each row of y, and y as their unknowns, in which
+        the parameter is 0."""
+        places = y[:, -2:].numpy(force=True)
+        origins, slopes = y.new_tensor(np.array([self.values(places), self.slopes(places)]))
+        steady = self.steady.on(_Lines(stepper, origins, slopes * directions))
+        steady.problem.parameter_scale = 1.0
+        return steady, torch.nn.functional.pad(y[:, :-2], (0, 1))
 
     def pack(self, state: Tensor, place: Sequence[float]) -> Tensor:
-        z = self.common.pack(self.problem, state, 0.0)
+        z = self.steady.pack(state, 0.0)
         return torch.cat([z[:-1], z.new_tensor(place)])
-
-    def observe(self, y: Tensor) -> Tensor:
-        return self.common.observe(self.problem, y[..., :-1])
 
     def signature(self, observed: Tensor) -> Tensor:
         """A few numbers for each of a batch of states, which its shifts and mirror images share."""
@@ -87,32 +87,28 @@ class Plane:
         ranks = np.linspace(0, ordered.shape[1] - 1, QUANTILES).round().astype(int)
         return ordered[:, ranks.tolist()].asinh() / QUANTILES**0.5
 
-    def size(self, y: Tensor) -> float:
-        return self.common.size(y[:-1])
 
-    def excess(self, y: Tensor) -> float:
-        return self.family.excess(self.observe(y), self.values(y[-2:].tolist()).tolist())
+class _Lines(Rowwise):
+    """One for each row."""
 
-    def doubt_in_principle(self, y: Tensor) -> str | None:
-        """What speaks against a point before any member is asked."""
-        if self.common.exact or self.common.doubt:
-            return self.common.doubt
-        if self.excess(y) > 1:
-            return OUTSIDE
-        return None if self.common.members else NO_ESTIMATE
-
-
-class _Line(Wrapper):
-    def __init__(self, stepper: TimeStepper, origin: Tensor, direction: Tensor) -> None:
+    def __init__(self, stepper: TimeStepper, origins: Tensor, directions: Tensor) -> None:
         super().__init__(stepper)
-        self.origin, self.direction = origin, direction
+        self.origins, self.directions = origins, directions
+
+    def take(self, rows: Rows) -> TimeStepper:
+        if (rows := list(rows)) == list(range(len(self.origins))):
+            return self
+        return _Lines(taken(self.stepper, rows), self.origins[rows], self.directions[rows])
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
-        return self.stepper(state, self.origin + parameter * self.direction)
+        shape = -1, *[1] * (parameter.ndim - 2), 2
+        return self.stepper(
+            state, self.origins.view(shape) + parameter * self.directions.view(shape)
+        )
 
     def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
-        inner = self.stepper.linearize(state, self.origin + parameter * self.direction)
-        return lambda du, dp: inner(du, dp * self.direction)
+        inner = self.stepper.linearize(state, self.origins + parameter * self.directions)
+        return lambda du, dp: inner(du, dp * self.directions)
 
 
 def _usable(parameter: Parameter) -> Parameter:
@@ -122,5 +118,5 @@ def _usable(parameter: Parameter) -> Parameter:
 
 
 def across(direction: Tensor) -> Tensor:
-    """A vector of the plane, turned by a right angle."""
-    return torch.stack([-direction[1], direction[0]])
+    """Vectors of the plane, turned by a right angle."""
+    return torch.stack([-direction[..., 1], direction[..., 0]], -1)

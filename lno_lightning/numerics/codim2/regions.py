@@ -1,6 +1,7 @@
 """The regions into which the curves cut the plane, and the states that each has."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from scipy import ndimage
 from lno_lightning.numerics.codim2.plane import Plane
 from lno_lightning.numerics.codim2.slices import Crossing, Slice
 from lno_lightning.results import Region
-from lno_lightning.results.reasons import NO_ESTIMATE, OUTSIDE, STABILITY, UNEVEN
+from lno_lightning.results.reasons import INCOMPLETE, NO_ESTIMATE, OUTSIDE, STABILITY, UNEVEN
 
 CELLS = 400  # along each side of the plane
 THINNEST = 2.0  # cells from its edges; a sliver with no such cell is left unlabelled
@@ -46,8 +47,10 @@ class Regions:
             if not visits or visits[0][0] < self.depth[tuple(_cell(centre))] / 4:
                 yield centre
 
-    def described(self, slices: list[Slice]) -> list[Region]:
-        return [self._region(index, slices) for index in range(len(self.centres))]
+    def described(self, slices: list[Slice], complete: bool) -> list[Region]:
+        """Unless the curves are `complete`, any region may be several."""
+        regions = [self._region(index, slices) for index in range(len(self.centres))]
+        return regions if complete else [replace(region, doubt=INCOMPLETE) for region in regions]
 
     def _visits(self, index: int, slices: list[Slice]) -> list[tuple[float, Slice, float]]:
         """Places of the slices inside a region, each with its depth; the deepest first."""
@@ -64,7 +67,7 @@ class Regions:
     def _region(self, index: int, slices: list[Slice]) -> Region:
         first, second = self.plane.values(self.centres[index]).tolist()
         counts = [
-            (states := list(line.crossings(along)), self._doubt(states, line.place(along)))
+            (states := list(line.crossings(along)), self._doubt(states, line, along))
             for _, line, along in self._visits(index, slices)
         ]
         if not counts:
@@ -78,9 +81,11 @@ class Regions:
         oscillatory = sum(state.oscillatory for state in states)
         return Region((first, second), _stable(states), oscillatory, len(states), doubt)
 
-    def _doubt(self, states: list[Crossing], place: tuple[float, float]) -> str | None:
+    def _doubt(self, states: list[Crossing], line: Slice, along: float) -> str | None:
         """Whether a state with several unstable modes has one more does not bear on the count."""
-        family, common = self.plane.family, self.plane.common
+        family, common, place = self.plane.family, self.plane.common, line.place(along)
+        if not line.complete:
+            return INCOMPLETE
         if common.exact or common.doubt or not common.members:
             return common.doubt or (None if common.exact else NO_ESTIMATE)
         values = family.example_parameter.numpy(force=True)

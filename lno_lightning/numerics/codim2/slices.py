@@ -12,7 +12,10 @@ from torch import Tensor
 from lno_lightning.numerics.codim2.plane import Plane
 from lno_lightning.numerics.continuation.arclength import Continuation
 from lno_lightning.numerics.continuation.starting_points import find_diagram
-from lno_lightning.numerics.deflation import SAME, root_from
+from lno_lightning.numerics.continuation.tracing import CUT_SHORT
+from lno_lightning.numerics.deflation import roots_from
+from lno_lightning.numerics.equations.steady import Steady
+from lno_lightning.numerics.problem import SAME
 from lno_lightning.results import Branch, SpecialPoint
 from lno_lightning.results.reasons import OUTSIDE
 from lno_lightning.support.errors import ConvergenceError
@@ -39,7 +42,8 @@ class Slice:
     def __init__(self, plane: Plane, axis: int, share: float, settings: Continuation) -> None:
         self.plane, self.axis, self.share, self.settings = plane, axis, share, settings
         self.dynamics = plane.slice(axis, share)
-        self.problem = self.dynamics.problem(plane.problem.solver)
+        self.steady = Steady(self.dynamics, plane.steady.problem.solver)
+        self.problem, self.complete = self.steady.problem, True  # no budget has cut it short
         self.branches: list[Branch] = []
         self.points: list[SpecialPoint] = []
         self._tried: set[bytes] = set()
@@ -65,6 +69,8 @@ class Slice:
                 raise OutOfTimeError
             new = [branch for branch in diagram.branches if not self._has(branch)]
             self.branches += new
+            ends = {end for branch in new for end in (branch.start_reason, branch.stop_reason)}
+            self.complete &= not diagram.exhausted and ends.isdisjoint(CUT_SHORT)
             self.points += diagram.special_points if new else []
             return bool(new)
         return False
@@ -76,7 +82,7 @@ class Slice:
         self._tried.add(state.tobytes() + np.float64(along).tobytes())
         for side in np.clip([along + BESIDE, along - BESIDE], BESIDE, 1 - BESIDE).tolist():
             if (z := self._solved(state, side)) is not None:
-                found = self.dynamics.observe(self.problem, z)
+                found = self.steady.observe(z)
                 return not self._passes(z, side) and self.search(found, side)
         return False
 
@@ -89,7 +95,9 @@ class Slice:
             along = float(self.plane.share(self.axis, point.parameter))
             inside = BESIDE < along < 1 - BESIDE  # a range often ends where a system degenerates
             if point.kind != "branch_point" or (inside and self._borders_stability(point)):
-                y = self.plane.pack(self._tensor(point.state)[0], self.place(along))
+                y = self.plane.pack(
+                    self.dynamics.as_states(torch.tensor(point.state))[0], self.place(along)
+                )
                 yield point.kind, y, self.axis, (point.frequency or 0.0) * self.dynamics.stepper.dt
 
     def crossings(self, along: float) -> Iterator[Crossing]:
@@ -115,22 +123,18 @@ class Slice:
             for branch in self.branches
         )
 
-    def _tensor(self, states: NDArray[np.float64]) -> Tensor:
-        return self.dynamics.as_states(torch.tensor(states))
-
     def _value(self, along: float) -> float:
         return float(self.plane.values(self.place(along))[self.axis])
 
     def _solved(self, state: NDArray[np.float64], along: float) -> Tensor | None:
-        guess = self.dynamics.pack(self.problem, self._tensor(state)[0], self._value(along))
-        root = root_from(self.problem, guess)
-        near = float((root.value - guess).norm()) <= NEAR * self.dynamics.size(guess)
-        return root.value if root.converged and near else None
+        guess = self.steady.at(state, self._value(along))
+        found, near = roots_from(self.steady, guess).found, NEAR * self.steady.size(guess[0])
+        return next((z for z in found if float((z - guess).norm()) <= near), None)
 
     def _passes(self, z: Tensor, along: float) -> bool:
         """Whether a known branch goes through a solution. Chords cut corners, so Newton decides."""
         known = (self._solved(found.state, along) for found in self.crossings(along))
-        close = SAME * self.dynamics.size(z)
+        close = SAME * self.steady.size(z)
         return any(
             other is not None and self.problem.distance(z, other) <= close for other in known
         )

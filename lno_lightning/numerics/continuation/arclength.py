@@ -1,17 +1,21 @@
 """Adaptive pseudo-arclength continuation, as an iterator over the points of one curve."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.problem import Jacobian, Problem, Spectrum
-from lno_lightning.numerics.solvers.newton import Root
+from lno_lightning.numerics.equations.base import Equations
+from lno_lightning.numerics.equations.points import Point
+from lno_lightning.numerics.solvers.krylov import norms, picked
 from lno_lightning.support.errors import require
+
+AIM = 0.6  # of `max_turn`: how far a step is meant to turn
+FARTHEST_TURN = 0.8  # radians, over all the steps that are predicted from one point
 
 
 @dataclass(frozen=True)
@@ -41,69 +45,64 @@ class Continuation:
         require(self.imperfection >= 0, "`Continuation.imperfection` must not be negative.")
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    z: Tensor
-    tangent: Tensor  # of unit length, in the direction of travel
-    spectrum: Spectrum
-
-    def reversed(self) -> Self:
-        return replace(self, tangent=-self.tangent)
-
-
-class Extended(Protocol):
-    """Another system with one more unknown than equations, which `follow` can trace too."""
-
-    def correct(self, guess: Tensor, normal: Tensor) -> Root: ...
-
-    def examine(self, z: Tensor, heading: Tensor, hint: Tensor | None = None) -> Point: ...
-
-
-def examine(
-    problem: Problem | Extended, z: Tensor, heading: Tensor, hint: Tensor | None = None
-) -> Point:
-    """The tangent on the side of `heading`, and the spectrum, at a solution."""
-    if not isinstance(problem, Problem):
-        return problem.examine(z, heading, hint)
-    jacobian = Jacobian(problem, z)
-    spectrum = jacobian.spectrum(hint, mode=True)  # first, for its slow modes serve the solve
-    tangent = jacobian.solve(problem.parameter_axis, heading[None])
-    tangent = tangent if tangent.isfinite().all() else heading
-    return Point(z, tangent / tangent.norm(), spectrum)
-
-
 def follow(
-    problem: Problem | Extended,
-    point: Point,
-    step: float,
-    settings: Continuation,
-    size: Callable[[Tensor], float] = lambda z: 1.0,
+    equations: Equations, point: Point, step: float, settings: Continuation
 ) -> Iterator[Point]:
     """Yield the points after `point`. Ends only if the step falls below `min_step`.
 
-    `size` multiplies the longest step.
+    Where calls cost more than arithmetic, several steps are predicted from one point and solved
+    as a batch. Each must then pass the tests that it would have to pass on its own.
     """
-    curvature, slope = torch.zeros_like(point.z), np.zeros(0)
+    bend, slope, count = torch.zeros_like(point.z), np.zeros(0), 1
     while step >= settings.min_step:
-        guess = point.z + step * point.tangent + step**2 / 2 * curvature
-        root = problem.correct(guess, point.tangent)
-        if not root.converged or float((root.value - guess).norm()) > step / 3:
-            step /= 2
-            continue
-        ahead = examine(problem, root.value, point.tangent, point.spectrum.hint)
-        turn = math.acos(min(1.0, float(ahead.tangent @ point.tangent)))
-        careful = step > settings.max_step / 32
-        if turn > settings.max_turn or (careful and _hides_crossings(point, ahead, slope * step)):
-            step /= 2
-            continue
-        yield ahead
-        shared = min(len(point.spectrum.growth), len(ahead.spectrum.growth))
-        slope = (ahead.spectrum.growth[:shared] - point.spectrum.growth[:shared]) / step
-        curvature, point = (ahead.tangent - point.tangent) / step, ahead
-        step = min(
-            settings.max_step * size(point.z),
-            step * min(2.0, 0.6 * settings.max_turn / max(turn, 1e-9)),
+        steps, curvature = [step], max(float(bend.norm()), 1e-9)
+        longest = min(
+            settings.max_step * equations.size(point.z), AIM * settings.max_turn / curvature
         )
+        while len(steps) < count and curvature * (sum(steps) + longest) <= FARTHEST_TURN:
+            steps.append(min(2 * steps[-1], longest))
+        taken = 0
+        for ahead, length in zip(_solved(equations, point, bend, steps), steps, strict=False):
+            change = ahead.tangent - point.tangent
+            miss = ahead.z - point.z - length * point.tangent - length**2 / 2 * bend
+            chord, missed = norms(torch.stack([change, miss]))
+            turn, careful = 2 * math.asin(min(chord / 2, 1.0)), length > settings.max_step / 32
+            if (
+                not (turn <= settings.max_turn and ahead.spectrum.finite)
+                or (taken and missed > length / 3)
+                or (careful and _hides_crossings(point, ahead, slope * length))
+            ):
+                break
+            yield ahead
+            shared = min(len(point.spectrum.growth), len(ahead.spectrum.growth))
+            slope = (ahead.spectrum.growth[:shared] - point.spectrum.growth[:shared]) / length
+            bend = (change - (change @ ahead.tangent) * ahead.tangent) / length
+            step = min(
+                settings.max_step * equations.size(ahead.z),
+                length * min(2.0, AIM * settings.max_turn / max(turn, 1e-9)),
+            )
+            point, taken = ahead, taken + 1
+        step = step if taken else step / 2
+        count = min(equations.lookahead, 4 * taken) if taken == len(steps) else max(taken, 1)
+
+
+def _solved(equations: Equations, point: Point, bend: Tensor, steps: list[float]) -> list[Point]:
+    """The solutions that many steps along the osculating circle, up to the first that fails."""
+    lengths, curvature = np.cumsum(steps), max(float(bend.norm()), 1e-9)
+    angles = curvature * lengths
+    weights = [
+        [np.sin(angles) / curvature, 2 * (np.sin(angles / 2) / curvature) ** 2],
+        [np.cos(angles), np.sin(angles) / curvature],
+    ]
+    moves, normals = point.z.new_tensor(np.array(weights)).mT @ torch.stack([point.tangent, bend])
+    guesses = point.z + moves
+    count = 1 + sum(1 for _ in takewhile(equations.in_range, guesses[:-1]))
+    guesses, normals = guesses[:count], normals[:count]
+    near = equations.near([point])
+    roots = near.correct(guesses, normals)
+    misses = zip(roots.converged, norms(roots.value - guesses), lengths, strict=False)
+    rows = range([*(solved and miss <= length / 3 for solved, miss, length in misses), 0].index(0))
+    return list(near.examine(picked(roots.value, rows), picked(normals, rows))) if rows else []
 
 
 def _hides_crossings(point: Point, ahead: Point, change: np.ndarray) -> bool:
@@ -114,38 +113,3 @@ def _hides_crossings(point: Point, ahead: Point, change: np.ndarray) -> bool:
     growth = point.spectrum.growth[: len(change)]
     heading = (growth * (growth + change) < 0) & (np.abs(change) > 1e-11)
     return int(heading.sum()) > abs(ahead.spectrum.unstable - point.spectrum.unstable)
-
-
-def between(first: Point, second: Point, fraction: float) -> Tensor:
-    """The cubic Hermite curve through two points, at a fraction of the way."""
-    chord, rest = second.z - first.z, 1 - fraction
-    bend = chord.norm() * (rest * first.tangent - fraction * second.tangent)
-    return first.z + fraction * chord + fraction * rest * (bend + (fraction - rest) * chord)
-
-
-def closest(first: Point, second: Point, z: Tensor) -> tuple[float, float]:
-    """The fraction at which the curve between two points is nearest to `z`, and the distance."""
-    chord = second.z - first.z
-    length = max(float(chord @ chord), 1e-300)
-    fraction, offset = 0.0, z - first.z
-    for _ in range(3):
-        fraction = min(1.0, max(0.0, fraction + float(offset @ chord) / length))
-        offset = z - between(first, second, fraction)
-    return fraction, float(offset.norm())
-
-
-def on_curve(
-    points: list[Point], z: Tensor, near: float, aligned: Callable[[Tensor, Tensor], Tensor]
-) -> bool:
-    """Whether `z` is so `near` to the curve, on the segments at its nearest point."""
-    rows = torch.stack([point.z for point in points])
-    copies = aligned(z, rows).expand_as(rows)
-    distances = (rows - copies).norm(dim=1)
-    z = copies[nearest := int(distances.argmin())]
-    segments = range(max(nearest - 1, 0), min(nearest + 1, len(points) - 1))
-    gap = float(distances[nearest])
-    return gap <= near or any(
-        gap <= near + float((rows[i + 1] - rows[i]).norm())
-        and closest(points[i], points[i + 1], z)[1] <= near
-        for i in segments
-    )

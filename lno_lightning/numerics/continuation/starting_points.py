@@ -3,28 +3,27 @@
 import logging
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from lno_lightning.numerics.continuation.arclength import Continuation, Point
+from lno_lightning.numerics.continuation.arclength import Continuation
 from lno_lightning.numerics.continuation.branch_switching import BranchGraph
-from lno_lightning.numerics.continuation.verdicts import in_user_units, judge
-from lno_lightning.numerics.deflation import deflate, root_from
-from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.continuation.diagram import diagram_of, in_user_units
+from lno_lightning.numerics.deflation import deflate, roots_from
+from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.equations.steady import NOT_ISOLATED, Steady
 from lno_lightning.numerics.guesses import from_examples
-from lno_lightning.numerics.problem import Jacobian, Solver
+from lno_lightning.numerics.problem import Solver
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.numerics.trust.ensemble import NOT_ISOLATED, Ensemble
 from lno_lightning.numerics.trust.sample import data_sample
+from lno_lightning.numerics.trust.verdict import is_outside, plausible
 from lno_lightning.results import Diagram
-from lno_lightning.results.reasons import OUTSIDE
 from lno_lightning.support.errors import ConvergenceError, require
-from lno_lightning.support.progress import OutOfTimeError, progress
 from lno_lightning.support.wording import spelled
 
 log = logging.getLogger(__name__)
 
 SLICES = (0.47, 0.02, 0.98, 0.23, 0.71)  # of the range; uneven, as special points favour halves
-SEARCH_SHARE = 0.5  # of a time budget; the rest is for the error bars
 
 
 def find_diagram(
@@ -51,45 +50,26 @@ def find_diagram(
         f"`parameter` must lie in [{low:g}, {high:g}].",
     )
     dynamics = dynamics.on_its_scale()
-    problem, settings = dynamics.problem(solver), continuation or Continuation()
-    slices = [dynamics.bounds[0] + share * problem.parameter_scale for share in SLICES]
+    steady, settings = Steady(dynamics, solver), continuation or Continuation()
+    slices = [dynamics.bounds[0] + share * steady.problem.parameter_scale for share in SLICES]
     if guess is None:
-        starts = from_examples(dynamics, problem, settings.starts)
+        starts = from_examples(dynamics, steady.problem, settings.starts)
     else:
         values = slices if parameter is None else [float(forward(parameter))]
-        starts = [dynamics.pack(problem, u, p) for p in values for u in dynamics.as_states(guess)]
-    ensemble, stopped = Ensemble(dynamics, problem), None
-    with progress("Tracing branches") as advance:
-
-        def on_point(_: Point) -> None:
-            advance()
-            dynamics.budget.check(SEARCH_SHARE if dynamics.members else 1.0)
-
-        graph = BranchGraph(
-            problem,
-            dynamics.bounds,
-            settings,
-            lambda z: ensemble.excess(z) <= STOP,
-            ensemble.members,
-            on_point,
-            dynamics.size,
-        )
-        try:
-            _Starts(graph, ensemble).run(starts, slices if settings.deflation else [])
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        except OutOfTimeError:
-            stopped = "time_limit"
-    if not (graph.curves or stopped):
+        starts = torch.cat([steady.pack(dynamics.as_states(guess), value) for value in values])
+    graph = BranchGraph(steady, settings)
+    with graph.running("Tracing branches"):
+        _Starts(graph).run(starts, slices if settings.deflation else [])
+    if not (graph.curves or graph.stopped):
         raise ConvergenceError(
             f"No steady state was found for {dynamics.labels.parameter} in [{low:g}, {high:g}]: "
             f"Newton failed or left the data from all {len(starts)} starts. Give `guess`, or "
             "add trajectories that pass nearer to a steady state."
         )
-    if graph.full:
-        limit = "max_work" if graph.spent else "max_branches"
+    if limit := graph.full and ("max_work" if graph.spent else "max_branches"):
         log.warning(spelled(f"The search stopped at `Continuation.{limit}`; there may be more."))
-    return replace(in_user_units(judge(graph, ensemble, stopped)), data=data_sample(given))
+    diagram = in_user_units(diagram_of(graph, steady))
+    return replace(diagram, data=data_sample(given), exhausted=limit or None)
 
 
 def check_range(dynamics: DynamicalSystem) -> None:
@@ -103,58 +83,75 @@ def check_range(dynamics: DynamicalSystem) -> None:
 
 
 class _Starts:
-    def __init__(self, graph: BranchGraph, ensemble: Ensemble) -> None:
-        self.graph, self.ensemble, self.problem = graph, ensemble, graph.problem
-        self.doubtful: list[Tensor] = []
+    def __init__(self, graph: BranchGraph) -> None:
+        self.graph, self.steady, self.problem = graph, graph.steady, graph.problem
+        self.doubtful: list[Tensor] = []  # they start branches only if nothing better is found
         self.mirrored = 0
 
-    def run(self, starts: list[Tensor], slices: list[float]) -> None:
-        for start in starts:
-            self._solve(start)
-        for z in self.doubtful if not self.graph.curves else ():
-            if self.ensemble.worth_reporting(z):
-                self.graph.explore(z)
+    def run(self, starts: Tensor, slices: list[float]) -> None:
+        graph, steady = self.graph, self.steady
+        self._solve(starts)
+        for z in self.doubtful if not graph.curves else ():
+            if not is_outside(steady, z) or plausible(steady, z[None])[0]:
+                graph.explore(steady, z)
         self._connected()
-        for value in slices:
-            if self.graph.full:
-                break
-            scaled = value / self.problem.parameter_scale
-            known = list(self.graph.at(scaled))
-            nearest = sorted(starts, key=lambda z: abs(float(z[-1]) - scaled))[:2]
-            guesses = [z + (scaled - z[-1]) * self.problem.parameter_axis for z in nearest]
-            for z in deflate(self.problem, guesses, known, self._may_start):
-                self._explore(z)
-                self._connected()
-
-    def _may_start(self, z: Tensor) -> bool:
-        return self.ensemble.dynamics.may_start(self.problem, z)
-
-    def _solve(self, start: Tensor) -> None:
-        self.ensemble.dynamics.budget.check(SEARCH_SHARE if self.ensemble.members else 1.0)
-        if self.graph.full and not self.problem.uniform(start):
+        if not slices or graph.full or not len(starts):
             return
-        root = root_from(self.problem, start)
-        if root.converged and self._may_start(root.value):
-            self._explore(root.value)
+        levels = [value / self.problem.parameter_scale for value in slices]
+        column = starts.new_tensor(levels)[:, None]
+        guesses = starts[(starts[:, -1] - column).abs().argsort(dim=1, stable=True)[:, :2]]
+        guesses[..., -1] = column
+        deflate(
+            steady,
+            guesses.flatten(0, 1),
+            lambda: [roots for roots in graph.at(levels) for _ in guesses[0]],
+            self._deflated,
+            graph.budget.spent,
+        )
+        graph.budget.check()
+
+    def _deflated(self, z: Tensor) -> bool:
+        if accepted := not self.graph.full and self.steady.may_start(z):
+            self._explore(z)
+            self._connected()
+        return accepted
+
+    def _solve(self, starts: Tensor) -> None:
+        graph = self.graph
+        for batch in self.steady.batches(starts):
+            graph.budget.check()
+            if graph.full:  # a uniform branch is still worth its small cost
+                batch = batch[[row for row, z in enumerate(batch) if self.problem.is_uniform(z)]]
+            found = roots_from(self.steady, batch, graph.budget.spent).found if len(batch) else []
+            for z in found:
+                graph.budget.check()
+                if not graph.knows(self.steady, z) and self.steady.may_start(z):
+                    self._explore(z)
+        graph.budget.check()
+
+    def _explore(self, z: Tensor) -> None:
+        steady = self.steady
+        if self.graph.knows(steady, z):
+            return
+        if not self.graph.curves:
+            self._check_isolated(z)
+        if is_outside(steady, z) or not plausible(steady, z[None])[0]:
+            self.doubtful.append(z)
+        else:
+            self.graph.explore(steady, z)
 
     def _check_isolated(self, z: Tensor) -> None:
         """A start may be a special point by chance, but then its neighbours are not."""
-        problem, axis = self.problem, self.problem.parameter_axis
-        if Jacobian(problem, z).spectrum().neutral:
-            nearby = [problem.correct(z + step * axis, axis) for step in (0.01, -0.01)]
-            spectra = [Jacobian(problem, r.value).spectrum() for r in nearby if r.converged]
-            require(not (spectra and all(s.neutral for s in spectra)), NOT_ISOLATED)
+        steady, axis = self.steady, self.problem.parameter_axis
 
-    def _explore(self, z: Tensor) -> None:
-        if self.graph.knows(z):
-            return
-        if not self.graph.curves:
-            self.problem.check_derivative(z)
-            self._check_isolated(z)
-        if self.ensemble.doubt_in_principle(z) == OUTSIDE or not self.ensemble.plausible(z):
-            self.doubtful.append(z)  # it starts a branch only if nothing better is found
-            return
-        self.graph.explore(z)
+        def neutral(z: Tensor) -> bool:
+            return steady.examine(z[None], axis, tangents=False)[0].spectrum.neutral
+
+        if neutral(z):
+            beside = [
+                x for h in (0.01, -0.01) for x in steady.correct(z[None] + h * axis, axis).found
+            ]
+            require(not (beside and all(map(neutral, beside))), NOT_ISOLATED)
 
     def _connected(self) -> None:
         """The arms of branch points and the mirror images, after the branches of the data."""
@@ -162,6 +159,5 @@ class _Starts:
         while self.mirrored < len(self.graph.curves):
             points = self.graph.curves[self.mirrored].points
             self.mirrored += 1
-            for image in self.ensemble.dynamics.images(self.problem, points[len(points) // 3].z):
-                self._solve(image)
+            self._solve(self.steady.images(points[len(points) // 3].z))
             self.graph.switch()

@@ -1,18 +1,21 @@
-"""Branches of periodic orbits, continued from Hopf points and from their own period doublings."""
+"""Branches of periodic orbits, with their special points and verdicts."""
 
 import logging
-import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from lno_lightning.numerics.codim2.criticality import with_criticality
+from lno_lightning.numerics.codim2.criticality import solution_at, with_criticality
+from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.continuation.verdicts import CurveVerdicts
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.orbits.floquet import OrbitSearch, describe, is_clear
-from lno_lightning.numerics.orbits.special_points import points_between
-from lno_lightning.numerics.orbits.walk import Cycle, Walk
-from lno_lightning.numerics.problem import Jacobian, Solver
-from lno_lightning.numerics.trust.ensemble import MARGIN
+from lno_lightning.numerics.equations.location import Event
+from lno_lightning.numerics.equations.steady import Steady
+from lno_lightning.numerics.orbits.floquet import OrbitSearch, described
+from lno_lightning.numerics.orbits.tracing import OrbitTracer
+from lno_lightning.numerics.problem import Solver
+from lno_lightning.numerics.trust.verdict import MARGIN, Verdict
 from lno_lightning.results import (
     Diagram,
     OrbitBranch,
@@ -21,12 +24,8 @@ from lno_lightning.results import (
     Results,
     SpecialPoint,
 )
-from lno_lightning.results.reasons import UNRESOLVED
-from lno_lightning.support.progress import OutOfTimeError, progress
 
 log = logging.getLogger(__name__)
-
-SAME = 1e-5  # of the parameter's range and of the period, between two sightings of one point
 
 
 def follow_orbits(
@@ -35,8 +34,14 @@ def follow_orbits(
     *,
     solver: Solver | None = None,
     settings: OrbitSearch | None = None,
+    continuation: Continuation | None = None,
 ) -> Results[OrbitBranch]:
-    """The branch from each Hopf point, then the doubled ones. Ctrl-C keeps what has been found."""
+    """The branch from each Hopf point, then the doubled ones. Ctrl-C keeps what has been found.
+
+    They go as far as the system's range, or the diagram's where that is wider.
+    """
+    values = np.concatenate([dynamics.bounds, *(branch.parameter for branch in diagram.branches)])
+    dynamics = replace(dynamics, bounds=(float(values.min()), float(values.max())))
     if any(p.kind == "hopf" and p.criticality is None for p in diagram.special_points):
         diagram = with_criticality(dynamics, diagram, solver)
     hopf_points = [point for point in diagram.special_points if point.kind == "hopf"]
@@ -44,120 +49,62 @@ def follow_orbits(
         if hopf_points:
             log.info("The step is a map, whose Hopf points give invariant circles and no orbits.")
         return Results()
-    settings = settings or OrbitSearch()
-    traces = [
-        _Trace(Walk.from_hopf(dynamics, hopf, solver, settings), hopf) for hopf in hopf_points
-    ]
-    branches: Results[OrbitBranch] = Results()
-    for trace in traces:  # grows while it is walked
-        if trace.parent and any(other.reaches(trace.parent) for other in traces):
-            continue
-        trace.run([point for branch in branches for point in branch.points])
-        branches.append(trace.branch())
-        if trace.walk.stop_reason in ("interrupted", "time_limit"):
-            break
-        traces += trace.offspring if trace.generation < settings.doublings else []
+    tracer = OrbitTracer(
+        dynamics, solver, settings or OrbitSearch(), continuation or Continuation()
+    )
+    tracer.run(hopf_points)
+    verdicts, points = CurveVerdicts(tracer), dict[Event | None, OrbitPoint]()
+    branches = Results[OrbitBranch](out_of_time=verdicts.stopped == "time_limit")
+    for curve, origin in tracer.origins.items():
+        rows = zip(curve.points, verdicts.rows(curve), verdicts.unstable(curve), strict=True)
+        orbits = {
+            id(cycle.z): replace(described(curve.equations, cycle, verdict), unstable=int(unstable))
+            for cycle, verdict, unstable in rows
+        }
+        special = {event: verdict for own, event, verdict in verdicts.special if own is curve}
+        for event in filter(special.__contains__, curve.events):
+            points[event] = _point(tracer.steady, event, special[event], orbits[id(event.point.z)])
+        first = [] if origin.doubling else list(orbits.values())[:4]
+        branches.append(
+            OrbitBranch(
+                origin.hopf,
+                _criticality(tracer.steady, origin.hopf, first),
+                list(orbits.values()),
+                curve.reasons(tracer.stopped)[1],
+                [points[event] for event in curve.events if event in points],
+                points.get(origin.doubling),
+                tracer.watches[curve].parameter,
+            )
+        )
     return branches
 
 
-@dataclass
-class _Trace:
-    """A branch while it is walked."""
+def _point(steady: Steady, event: Event, verdict: Verdict, orbit: PeriodicOrbit) -> OrbitPoint:
+    assert event.kind is not None
+    error = verdict.error("place")
+    uncertainty = None if error is None else float(error[0]) * steady.problem.parameter_scale
+    return OrbitPoint(
+        event.kind,
+        orbit.parameter,
+        orbit.period,
+        uncertainty,
+        verdict.doubt,
+        orbit,
+        verdict.support,
+    )
 
-    walk: Walk
-    hopf: SpecialPoint
-    parent: OrbitPoint | None = None
-    generation: int = 0
-    orbits: list[PeriodicOrbit] = field(default_factory=list)
-    points: list[OrbitPoint] = field(default_factory=list)
-    offspring: list["_Trace"] = field(default_factory=list)
-    clear: list[bool] = field(default_factory=list)  # for each orbit: is its stability certain?
 
-    def run(self, known: list[OrbitPoint]) -> None:
-        """A branch between two Hopf points is walked from both, but its points count once."""
-        walk = self.walk
-        last: Cycle | None = None
-        try:
-            with progress("Following orbits") as advance:
-                for cycle in walk:
-                    found = points_between(walk.dynamics, walk.orbits, last, cycle) if last else []
-                    for point, at in found:
-                        if not any(self._same(point, other) for other in known):
-                            self._add(point, at)
-                    self.orbits.append(describe(walk.dynamics, cycle.linear, thorough=False))
-                    self.clear.append(is_clear(cycle.linear))
-                    last = cycle
-                    advance()
-                    walk.dynamics.budget.check()
-        except KeyboardInterrupt:
-            walk.stop_reason = "interrupted"
-        except OutOfTimeError:
-            walk.stop_reason = "time_limit"
-
-    def _add(self, point: OrbitPoint, cycle: Cycle) -> None:
-        self.points.append(point)
-        self.orbits.append(point.orbit)
-        self.clear.append(False)
-        if point.kind == "period_doubling":
-            doubled = self.walk.doubling(cycle)
-            self.offspring.append(_Trace(doubled, self.hopf, point, self.generation + 1))
-
-    def _same(self, point: OrbitPoint, other: OrbitPoint) -> bool:
-        """Mirror images share a parameter and a period, and differ in their mean."""
-        scale = self.walk.coordinates.problem.parameter_scale
-        here, there = point.orbit.state, other.orbit.state
-        return (
-            point.kind == other.kind
-            and abs(point.parameter - other.parameter) <= SAME * scale
-            and math.isclose(point.period, other.period, rel_tol=10 * SAME)
-            and np.nanmax(abs(here.mean(0) - there.mean(0))) <= 0.05 * np.nanmax(np.ptp(here, 0))
-        )
-
-    def reaches(self, doubling: OrbitPoint) -> bool:
-        """Whether this branch of doubled orbits has ended by halving at that other point."""
-        if not (self.parent and self.orbits and self.walk.stop_reason == "joined_branch"):
-            return False
-        last, scale = self.orbits[-1], self.walk.coordinates.problem.parameter_scale
-
-        def gap(point: OrbitPoint) -> float:
-            shift = (last.parameter - point.parameter) / scale
-            return math.hypot(shift, math.log(last.period / 2 / point.period))
-
-        return gap(doubling) < min(gap(self.parent), self.walk.settings.max_step / 2)
-
-    def branch(self) -> OrbitBranch:
-        points = [self._resolved(point) for point in self.points]
-        return OrbitBranch(
-            self.hopf,
-            self._criticality(),
-            self.orbits,
-            self.walk.stop_reason,
-            points,
-            self.parent,
-            self.walk.watch.parameter,
-        )
-
-    def _criticality(self) -> str:
-        """Where the Lyapunov coefficient leaves it open, the side that the orbits take may tell."""
-        hopf, problem = self.hopf, self.walk.coordinates.problem
-        least = max(MARGIN * (hopf.uncertainty or 0.0), 1e-7 * problem.parameter_scale)
-        clear = [o.parameter for o in self.orbits[:4] if abs(o.parameter - hopf.parameter) > least]
-        if hopf.criticality != "undetermined" or self.parent or not clear:
-            return hopf.criticality or "undetermined"
-        guess = problem.pack(self.walk.coordinates.unpack(self.walk.origin)[0][0], clear[0])
-        root = problem.correct(guess, problem.parameter_axis)
-        if not root.converged:
-            return "undetermined"
-        rates = Jacobian(problem, root.value).spectrum().rates
-        grows = rates[np.abs(rates - 1j * (hopf.frequency or 0.0)).argmin()].real > 0
-        return "supercritical" if grows else "subcritical"
-
-    def _resolved(self, point: OrbitPoint) -> OrbitPoint:
-        """A multiplier that stays within its error of the circle crosses it by chance."""
-        rows = [next(i for i, o in enumerate(self.orbits) if o is p.orbit) for p in self.points]
-        row = next(i for i, orbit in enumerate(self.orbits) if orbit is point.orbit)
-        before = max((other for other in rows if other < row), default=-1)
-        after = min((other for other in rows if other > row), default=len(self.orbits))
-        sides = self.clear[before + 1 : row], self.clear[row + 1 : after]
-        resolved = all(any(side) or not side for side in sides)
-        return point if resolved or point.doubt else replace(point, doubt=UNRESOLVED)
+def _criticality(steady: Steady, hopf: SpecialPoint, orbits: Sequence[PeriodicOrbit]) -> str:
+    """Where the Lyapunov coefficient leaves it open, the side that the first orbits take may tell."""
+    problem = steady.problem
+    least = max(MARGIN * (hopf.uncertainty or 0.0), 1e-7 * problem.parameter_scale)
+    clear = [o.parameter for o in orbits if abs(o.parameter - hopf.parameter) > least]
+    if hopf.criticality != "undetermined" or not clear:
+        return hopf.criticality or "undetermined"
+    guess = problem.pack(problem.state(solution_at(steady, hopf)), clear[0])
+    roots = steady.correct(guess[None], problem.parameter_axis)
+    if roots.failed:
+        return "undetermined"
+    rates = steady.linearize(roots.value).spectra()[0].rates
+    grows = rates[np.abs(rates - 1j * (hopf.frequency or 0.0)).argmin()].real > 0
+    return "supercritical" if grows else "subcritical"

@@ -1,22 +1,18 @@
-"""One periodic orbit: its Floquet multipliers, its error bars and its verdict."""
+"""The settings of a search for orbits, and one orbit as a result."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from lno_lightning.numerics.dynamical_system import DynamicalSystem
-from lno_lightning.numerics.orbits.shooting import Linearization
+from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.equations.base import Equations
+from lno_lightning.numerics.equations.points import Point
+from lno_lightning.numerics.equations.shooting import Cycle
 from lno_lightning.numerics.solvers.arnoldi import leading_order
-from lno_lightning.numerics.trust.ensemble import MARGIN, REACH, scatter
+from lno_lightning.numerics.trust.verdict import Verdict
 from lno_lightning.results import PeriodicOrbit
-from lno_lightning.results.reasons import COARSE, EXISTENCE, NO_ESTIMATE, OUTSIDE, STABILITY
 from lno_lightning.support.errors import require
 
-FIRST_AMPLITUDE = 0.01  # of the orbit next to a Hopf point, in scaled units
-# How far the interpolation between steps may move a trusted orbit: with error bars, and without.
-BLUR, EXACT_BLUR = 1e-2, 1e-3
 SMALL = 16  # unknowns
 
 
@@ -43,59 +39,29 @@ class OrbitSearch:
         least = 8 if size <= SMALL and steps >= 24 else 4
         return self.segments or min(max(round(steps / 100), least), 16)
 
+    def applied_to(self, settings: Continuation) -> Continuation:
+        """An orbit costs far more than a steady state, so its steps are bolder."""
+        return replace(
+            settings,
+            max_step=self.max_step,
+            min_step=min(100 * settings.min_step, self.max_step / 200),
+            max_turn=min(settings.max_turn * 7 / 3, 1.0),
+            max_points=max(self.max_points - 1, 1),
+        )
 
-def is_clear(linear: Linearization) -> bool:
-    """Whether every multiplier is farther from the unit circle than the trivial one's error."""
-    gaps = np.abs(np.abs(linear.spectrum.multipliers) - 1)
-    return bool(gaps.min() > MARGIN * abs(linear.trivial - 1))
 
-
-def describe(
-    dynamics: DynamicalSystem, linear: Linearization, thorough: bool = True
-) -> PeriodicOrbit:
-    """An orbit's stability and verdict. Members take one Newton step with the main Jacobian.
-
-    If `thorough`, they also compute their own multipliers. Otherwise the error of the trivial
-    multiplier, which is 1 exactly, stands in for theirs.
-    """
-    shooting, x, problem = linear.shooting, linear.x, linear.shooting.problem
-    multipliers = np.append(linear.spectrum.multipliers, linear.trivial)
-    unstable = linear.spectrum.unstable
-    steps, parameter = math.ceil(shooting.steps(x)), float(linear.parameter[0])
-    rows = np.arange(0, steps, math.ceil(steps * shooting.segments / 400))
-    states = dynamics.stepper.observe(torch.stack([linear.path[i] for i in rows], 1).flatten(0, 1))
-    offsets = np.arange(shooting.segments)[:, None] * shooting.steps(x)
-    doubt, periods = None if dynamics.members or dynamics.exact else NO_ESTIMATE, []
-    blur = linear.solve(shooting.refined().residual(x) - shooting.residual(x))
-    if not float(blur.norm()) <= (EXACT_BLUR if dynamics.exact else BLUR):
-        doubt = doubt or COARSE
-    if not is_clear(linear):
-        doubt = doubt or STABILITY
-    for stepper in dynamics.members:
-        member = shooting.on(problem.on(stepper))
-        moved = x - linear.solve(member.residual(x))
-        if not float((moved - x).norm()) <= REACH:
-            doubt, moved = (
-                doubt or EXISTENCE,
-                x + REACH * (torch.arange(len(x), device=x.device) == len(x) - 2),
-            )
-        elif (
-            thorough and Linearization(member, moved, linear.rows[1]).spectrum.unstable != unstable
-        ):
-            doubt = doubt or STABILITY
-        periods.append(shooting.period(moved) - shooting.period(x))
-    if not dynamics.exact and max(dynamics.excess(u, parameter) for u in states[::10]) > 1:
-        doubt = OUTSIDE
+def described(orbits: Equations, cycle: Point, verdict: Verdict) -> PeriodicOrbit:
+    assert isinstance(cycle, Cycle)
+    dynamics, spectrum, error = orbits.dynamics, cycle.spectrum, verdict.error("log_period")
+    multipliers = np.append(spectrum.multipliers, spectrum.trivial)
     return PeriodicOrbit(
-        parameter,
-        shooting.period(x),
-        (offsets + rows).ravel() * problem.stepper.dt,
-        dynamics.reported(states),
+        orbits.problem.parameter(cycle.z),
+        spectrum.dt,
+        cycle.t,
+        dynamics.reported(dynamics.stepper.observe(cycle.path)),
         multipliers[leading_order(multipliers)],
-        unstable,
-        math.hypot(dynamics.error_ratio * scatter(periods), shooting.period(x) * float(blur[-2]))
-        if periods
-        else None,
-        dynamics.doubt or doubt,
+        spectrum.unstable,
+        None if error is None else spectrum.dt * float(error),
+        verdict.doubt,
         dynamics.labels,
     )

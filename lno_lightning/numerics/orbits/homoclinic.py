@@ -8,11 +8,11 @@ limit as exp(-min(a, b)·period). A period that merely grows, as in a canard, do
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from lno_lightning.numerics.orbits.shooting import Linearization
-from lno_lightning.numerics.problem import Jacobian, Problem
+from lno_lightning.numerics.equations.shooting import Cycle
+from lno_lightning.numerics.equations.steady import Steady
 
 FLAT = 0.1  # change of the scaled parameter by log(period), below which a saddle is sought
 NEAR = 0.05  # the saddle's distance from the orbit, over that of the orbit's far side
@@ -30,19 +30,19 @@ class Passage:
 class HomoclinicWatch:
     """It is shown the orbits of a branch in turn. `parameter` is the limit, once it has arrived."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, steady: Steady) -> None:
+        self.steady = steady
         self.passages: list[Passage] = []
         self.parameter: float | None = None
 
-    def has_arrived(self, linear: Linearization, tangent: Tensor) -> bool:
-        lengthening, drift = tangent[-2:].tolist()
-        saddle = self._saddle(linear) if abs(drift) < FLAT * lengthening else None
+    def has_arrived(self, cycle: Cycle) -> bool:
+        lengthening, drift = cycle.tangent[-2:].tolist()
+        saddle = self._saddle(cycle) if abs(drift) < FLAT * lengthening else None
         if saddle is None:
             self.passages.clear()
             return False
         distance, size, growth, decay = saddle
-        period, parameter = linear.shooting.period(linear.x), float(linear.x[-1])
+        period, parameter = cycle.spectrum.dt, float(cycle.z[-1])
         limit = parameter + drift / lengthening / period / min(growth, decay)
         self.passages.append(Passage(period, distance, limit))
         first = self.passages[0]
@@ -54,20 +54,19 @@ class HomoclinicWatch:
             # Near a saddle-focus the parameter wiggles, so one estimate may be close by chance.
             and all(abs(passage.limit - parameter) < REMAINING for passage in self.passages[-2:])
         )
-        self.parameter = limit * self.problem.parameter_scale if arrived else None
+        self.parameter = limit * self.steady.problem.parameter_scale if arrived else None
         return arrived
 
-    def _saddle(self, linear: Linearization) -> tuple[float, float, float, float] | None:
+    def _saddle(self, cycle: Cycle) -> tuple[float, float, float, float] | None:
         """At the orbit's slowest place: its least and greatest distance, and the rates a and b."""
-        problem = self.problem
-        path = torch.stack(linear.path).flatten(2) / problem.unit
-        states, speeds = path[:-1].flatten(0, 1), path.diff(dim=0).norm(dim=2).flatten()
-        guess = torch.cat([states[speeds.argmin()], linear.x[-1:]])
-        root = problem.correct(guess, problem.parameter_axis)
-        if not root.converged:
+        steady, axis = self.steady, self.steady.problem.parameter_axis
+        states = steady.problem.flat(cycle.path)
+        speeds = states.diff(dim=0).norm(dim=1) / states.new_tensor(np.diff(cycle.t))
+        roots = steady.correct(torch.cat([states[speeds.argmin()], cycle.z[-1:]])[None], axis)
+        if roots.failed:
             return None
-        rates = Jacobian(problem, root.value).spectrum().rates.real
+        rates = steady.linearize(roots.value).spectra()[0].rates.real
         if not rates.max() > 0 > rates.min():
             return None
-        least, greatest = (states - root.value[:-1]).norm(dim=1).clamp_min(1e-300).aminmax()
+        least, greatest = (states - roots.value[:, :-1]).norm(dim=1).clamp_min(1e-300).aminmax()
         return float(least), float(greatest), rates[rates > 0].min(), -rates[rates < 0].max()

@@ -4,21 +4,24 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise, takewhile
+from functools import cache, partial
+from itertools import groupby, pairwise
 
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.continuation.arclength import between
+from lno_lightning.numerics.continuation.arclength import Continuation
 from lno_lightning.numerics.continuation.starting_points import find_diagram
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
+from lno_lightning.numerics.equations.points import Point, at_level
+from lno_lightning.numerics.equations.shooting import FIRST_AMPLITUDE, Orbits
 from lno_lightning.numerics.guesses import from_examples
-from lno_lightning.numerics.orbits.floquet import FIRST_AMPLITUDE, OrbitSearch, describe
-from lno_lightning.numerics.orbits.shooting import Linearization, Shooting, shooting_near
-from lno_lightning.numerics.orbits.walk import Walk
-from lno_lightning.numerics.problem import Problem, Solver
+from lno_lightning.numerics.orbits.floquet import OrbitSearch, described
+from lno_lightning.numerics.orbits.tracing import OrbitTracer
+from lno_lightning.numerics.problem import SAME, Problem, Solver
 from lno_lightning.numerics.steppers.dense_output import sample
 from lno_lightning.numerics.trust.sample import data_sample
+from lno_lightning.numerics.trust.verdict import judge
 from lno_lightning.results import PeriodicOrbit, Results
 from lno_lightning.results.reasons import OUTSIDE, STABILITY
 from lno_lightning.support.errors import ConvergenceError, require
@@ -31,7 +34,7 @@ ORIGINS = ("auto", "simulation", "hopf")
 STARTS = 8
 # A run that has gone this many of its own widths, some 12 turns, has had its chance to settle.
 WANDERING = 40.0
-REPEATS = 0.1  # of its width: how closely a run that has settled repeats its last turn
+REPEATS = 0.1  # how closely a settled run repeats its last turn, as a share of its width
 ATTEMPTS = 10  # near returns that are tried; a chaotic run has any number
 FEWEST_STEPS = 900  # in which a run may settle
 SETTLING_WORK = 1_000_000  # of a search that nobody asked for: starts × steps × unknowns
@@ -39,7 +42,7 @@ TOO_LARGE = (
     "No orbit was sought, as that is slow with %d unknowns. `periodic_orbits()` seeks one, and "
     "`RandONet()` does so quickly where the data has few modes."
 )
-Guess = tuple[Shooting, Tensor]
+Guess = tuple[Orbits, Tensor]
 
 
 def find_orbits(
@@ -96,7 +99,7 @@ def settled_orbits(
     settings = replace(settings, max_steps=min(settings.max_steps, affordable))
     count = min(2 * STARTS, affordable // settings.max_steps)
     state, tried = dynamics.stepper.lift(dynamics.examples[:count]), 0
-    returns = _returns(problem, state, value, settings, 128, WANDERING)
+    returns = _returns(dynamics, problem, state, value, settings, 128, WANDERING)
     with progress("Searching for orbits") as advance:
         for guesses in returns:
             found = _solve_all(dynamics, guesses[: ATTEMPTS - tried])
@@ -129,17 +132,23 @@ def check_origin(origin: str) -> None:
 
 
 def _solve_all(dynamics: DynamicalSystem, guesses: list[Guess]) -> Results[PeriodicOrbit]:
-    found = {}
-    for shooting, x in guesses:
-        normal = shooting.fixed(x)
-        root = shooting.correct(x, normal, min(shooting.problem.solver.max_iterations, 20))
-        # A steady state solves the shooting equations for any period.
-        if root.converged and float(shooting.swing(root.value).norm()) > FIRST_AMPLITUDE / 100:
-            # Guesses that differed may have led to one orbit.
-            key = f"{shooting.period(root.value):.5g}"
-            found[key] = Linearization(shooting, root.value, normal)
-    orbits = (describe(dynamics, linear) for linear in found.values())
-    return Results(replace(orbit, data=data_sample(dynamics)) for orbit in orbits)
+    """Neighbouring guesses that share their equations are one batch."""
+    cycles: list[Point] = []
+    found, data = Results[PeriodicOrbit](), data_sample(dynamics) if guesses else None
+    for orbits, group in groupby(guesses, lambda guess: guess[0]):
+        starts, known = torch.stack([z for _, z in group]), len(cycles)
+        fixed = torch.nn.functional.pad(starts.new_ones(1), (starts.shape[1] - 1, 0))
+        for z in (
+            z for batch in orbits.batches(starts) for z in orbits.correct(batch, fixed).found
+        ):
+            # A steady state solves the shooting equations for any period.
+            if float(orbits.swing(z).norm()) > FIRST_AMPLITUDE / 100:
+                (cycle,) = orbits.examine(z[None], fixed, tangents=False)
+                new = not any(orbits.same(cycle, other, SAME / 10) for other in cycles)
+                cycles += [cycle] if new and cycle.spectrum.finite else []
+        verdicts = judge(orbits, cycles[known:])
+        found += [replace(described(orbits, *pair), data=data) for pair in verdicts]
+    return found
 
 
 def _from_hopf_points(
@@ -155,17 +164,18 @@ def _from_hopf_points(
         return
     if diagram.interrupted:
         raise KeyboardInterrupt
+    tracer = OrbitTracer(dynamics, problem.solver, replace(settings, doublings=0), Continuation())
+    tracer.run([point for point in diagram.special_points if point.kind == "hopf"])
+    if tracer.stopped == "interrupted":
+        raise KeyboardInterrupt
     target, guesses = value / problem.parameter_scale, []
-    for hopf in (point for point in diagram.special_points if point.kind == "hopf"):
-        walk = Walk.from_hopf(dynamics, hopf, problem.solver, settings)
-        in_time = takewhile(lambda _: not dynamics.budget.spent(), walk)
-        for first, second in pairwise(in_time):
+    for curve in tracer.curves:
+        for first, second in pairwise(curve.points):
             before, after = float(first.z[-1]), float(second.z[-1])
             if (before - target) * (after - target) <= 1e-12 and before != after:
-                x = between(first, second, (target - before) / (after - before))
-                x[-1] = target
-                guesses.append((walk.orbits.near(x), x))
-    yield _distinct(guesses)
+                assert isinstance(curve.equations, Orbits)
+                guesses.append((curve.equations, at_level(first, second, -1, target)))
+    yield guesses
 
 
 def _from_simulation(
@@ -176,32 +186,35 @@ def _from_simulation(
     settings: OrbitSearch,
 ) -> Iterator[list[Guess]]:
     if guess is None:
-        state = problem.state(torch.stack(from_examples(dynamics, problem, STARTS, near=value)))
+        state = problem.state(from_examples(dynamics, problem, STARTS, near=value))
     else:
         state = problem.stepper.lift(dynamics.as_states(guess))
-    return _returns(problem, state, value, settings)
+    return _returns(dynamics, problem, state, value, settings)
 
 
 def _returns(
+    dynamics: DynamicalSystem,
     problem: Problem,
     state: Tensor,
     value: float,
     settings: OrbitSearch,
-    spell: int = 500,
+    leg: int = 500,
     patience: float = math.inf,
 ) -> Iterator[list[Guess]]:
-    """Run a batch of starts for ever longer spells, and offer those that come round again.
+    """Run a batch of starts for ever longer legs, and offer those that come round again.
 
-    With a finite `patience`, only those that have settled: they do so twice alike.
+    A run is given up once it has travelled `patience` times its own width. With a finite one,
+    only runs that have settled are offered: their last two turns are alike.
     """
     stepper, spent = problem.stepper, 0
+    equations = cache(partial(Orbits, dynamics, problem.solver))
     while spent < settings.max_steps and len(state):
-        spell = min(2 * spell if spent else spell, settings.max_steps - spent)
-        parameter, stride = problem.unit.new_full((len(state), 1), value), max(1, spell // 1000)
-        history, guesses, spent = [], [], spent + spell
-        for step in range(spell):
+        leg = min(2 * leg if spent else leg, settings.max_steps - spent)
+        parameter, stride = problem.unit.new_full((len(state), 1), value), max(1, leg // 1000)
+        history, guesses, spent = [], [], spent + leg
+        for step in range(leg):
             state = stepper(state, parameter)
-            if (spell - 1 - step) % stride == 0:
+            if (leg - 1 - step) % stride == 0:
                 history.append(state.reshape(len(state), -1) / problem.unit)
         # Distances from the last state, going back in time.
         gaps = (torch.stack(history[::-1]) - history[-1]).norm(dim=2).T
@@ -213,8 +226,7 @@ def _returns(
                 )
                 times = [period * i / count for i in range(count)]
                 starts = torch.stack(list(sample(stepper, start, parameter[0], times)))
-                shooting = shooting_near(problem, starts, period)
-                guesses.append((shooting, shooting.pack(starts, period, value)))
+                guesses.append((equations(count), equations(count).pack(starts, period, value)))
         yield _distinct(guesses)
         moving = gaps[:, : gaps.shape[1] // 2 + 1].amax(1)
         travelled = torch.stack(history).diff(dim=0).norm(dim=2).sum(0)
@@ -224,10 +236,10 @@ def _returns(
 def _distinct(guesses: list[Guess]) -> list[Guess]:
     """One of each period and size, which do not depend on where along an orbit it starts."""
     kept: dict[tuple[float, float], Guess] = {}
-    for shooting, x in guesses:
-        period, size = shooting.period(x), float(shooting.swing(x).norm())
+    for orbits, x in guesses:
+        period, size = orbits.period(x), float(orbits.swing(x).norm())
         if not any(abs(period / p - 1) < 0.03 and abs(size - s) < 0.1 * s for p, s in kept):
-            kept[period, size] = shooting, x
+            kept[period, size] = orbits, x
     return list(kept.values())
 
 

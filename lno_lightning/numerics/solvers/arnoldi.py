@@ -1,4 +1,4 @@
-"""Eigenvalues of largest modulus, by block Arnoldi with thick restarts."""
+"""Eigenvalues of largest modulus of a batch of matrices, by block Arnoldi with thick restarts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,19 +8,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lno_lightning.numerics.solvers.krylov import gaussian, orthogonalize
-from lno_lightning.support.errors import ConvergenceError
+from lno_lightning.numerics.solvers.krylov import gaussian, unit
 
 
 @dataclass(frozen=True)
 class Eigenpairs:
+    """Of one matrix. If that is not finite, its values are NaN."""
+
     values: NDArray[np.complex128]  # by falling modulus; of a pair, the upper one first
     vectors: Tensor  # real rows: a pair has the real and imaginary parts of its eigenvector
     converged: bool = True
-    products: int = 0
-    subspace: tuple[Tensor, Tensor] | None = (
-        None  # orthonormal rows of the slow modes; their images
-    )
+    subspace: Tensor | None = None  # (2, modes, size): orthonormal slow modes, and their images
 
 
 def arnoldi(
@@ -28,37 +26,45 @@ def arnoldi(
     start: Tensor,
     count: int,
     *,
-    tolerance: float = 1e-10,
+    tolerance: float | NDArray[np.float64] = 1e-10,
     block: int = 3,
     room: int | None = None,
     max_restarts: int = 200,
-) -> Eigenpairs:
-    """The `count` leading eigenpairs of a real matrix, or one more to complete a pair.
+) -> list[Eigenpairs]:
+    """The `count` leading eigenpairs of each real matrix, or one more to complete a pair.
 
-    `apply` maps rows to rows, and the rows of `start` hint at the answer. A block of b vectors
-    sees at most b copies of an eigenvalue, so the block doubles whenever that many appear.
-    The basis holds `room` vectors between restarts.
+    `apply` takes and gives (matrices, vectors, size), and `start` is such a hint at the answer.
+    A block of b vectors sees at most b copies of an eigenvalue, so the block doubles whenever
+    that many appear. The basis holds `room` vectors, and the host reads it once a restart.
     """
-    count = min(count, start.shape[-1])
-    block = min(block, start.shape[-1])
+    size, tolerances = start.shape[-1], np.broadcast_to(tolerance, len(start))
+    count, block = min(count, size), min(block, size)
     while True:
-        held = min(start.shape[-1], room or max(60, 4 * count + 6 * block))
-        found = _iterate(apply, start, count, tolerance, block, held, max_restarts)
-        copies = np.abs(found.values[:, None] - found.values) <= 100 * tolerance
-        if block >= count or not found.converged or copies.sum(1).max() < block:
+        held = min(size, room or max(60, 4 * count + 6 * block))
+        found = _iterate(apply, start, count, tolerances, block, held, max_restarts)
+        copies = [
+            (np.abs(pairs.values[:, None] - pairs.values) <= 100 * least).sum(1).max()
+            for pairs, least in zip(found, tolerances, strict=True)
+            if pairs.converged
+        ]
+        if block >= count or max(copies, default=0) < block:
             return found
-        block, start = min(2 * block, count), found.vectors
+        block, start = min(2 * block, count), hints([pairs.vectors for pairs in found])
 
 
-def dense_eigenpairs(matrix: Tensor) -> Eigenpairs:
-    """Every eigenpair of a small matrix."""
-    if not matrix.isfinite().all():
-        raise ConvergenceError("The time-stepper's Jacobian holds NaN or infinite values.")
-    values, vectors = np.linalg.eig(matrix.numpy(force=True))  # torch's can fail on low rank
-    order = leading_order(values)
-    values, vectors = values[order].astype(complex), vectors.T[order]
-    parts = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
-    return Eigenpairs(values, matrix.new_tensor(parts))
+def hints(vectors: list[Tensor]) -> Tensor:
+    """The eigenvectors of several matrices as one start, with as many of each."""
+    count = min(map(len, vectors))
+    return torch.stack([rows[:count] for rows in vectors])
+
+
+def dense_eigenpairs(matrices: Tensor) -> list[Eigenpairs]:
+    """Every eigenpair of each small matrix."""
+    values, vectors = _decomposed(matrices)
+    return [
+        Eigenpairs(row, rows, bool(np.isfinite(row[0])))
+        for row, rows in zip(values, vectors, strict=True)
+    ]
 
 
 def leading_order(values: NDArray[np.complex128]) -> NDArray[np.intp]:
@@ -72,61 +78,64 @@ def whole_pairs(values: NDArray[np.complex128], count: int) -> int:
     return count + int(values[count - 1].imag > 0)
 
 
+def _decomposed(matrices: Tensor) -> tuple[NDArray[np.complex128], Tensor]:
+    arrays = matrices.numpy(force=True)  # torch's own solver can fail on low rank
+    finite = np.isfinite(arrays).all((1, 2))
+    values, vectors = np.linalg.eig(np.where(finite[:, None, None], arrays, 0.0))
+    order = leading_order(values)
+    values = np.take_along_axis(values, order, 1).astype(complex)
+    vectors = np.take_along_axis(vectors.swapaxes(1, 2), order[..., None], 1)
+    parts = np.where(values.imag[..., None] < 0, vectors.imag, vectors.real)
+    values[~finite] = np.nan
+    return values, matrices.new_tensor(parts)
+
+
 def _iterate(
     apply: Callable[[Tensor], Tensor],
     start: Tensor,
     count: int,
-    tolerance: float,
+    tolerances: NDArray[np.float64],
     block: int,
     room: int,
     max_restarts: int,
-) -> Eigenpairs:
-    size = start.shape[-1]
-    basis, images = start.new_empty(room, size), start.new_empty(room, size)
+) -> list[Eigenpairs]:
+    batch, size = len(start), start.shape[-1]
+    basis, images = start.new_empty(2, batch, room, size)
     # The noise keeps every symmetry class in the Krylov space, whatever the hint.
-    fresh = gaussian(start, block, len(start)) @ start
-    fresh = fresh / fresh.norm().clamp_min(1e-300) + gaussian(start, block, size) * 1e-3 / size**0.5
-    used = products = 0
-    for _ in range(max_restarts):
+    fresh = unit(gaussian(start, block, start.shape[1]) @ start)
+    fresh = fresh + gaussian(start, block, size) * 1e-3 * (block / size) ** 0.5
+    noise, used = gaussian(start, room + block, size, seed=1) * 1e-14 / size**0.5, 0
+    for restart in range(max_restarts):
         while used + block <= room or used < room == size:
             first, used = used, min(used + block, room)
-            _extend(basis[:used], first, fresh[: used - first], seed=products)
-            fresh = images[first:used] = apply(basis[first:used])
-            products += used - first
-        projected = basis[:used] @ images[:used].T
-        ritz = dense_eigenpairs(projected)
-        wanted = whole_pairs(ritz.values, count)
-        kept = whole_pairs(ritz.values, max(wanted, used // 2 if used == size else used // 3))
-        # Orthogonalising the Ritz vectors in order gives Schur vectors.
-        schur = torch.linalg.qr(ritz.vectors[:kept].T).Q.T
-        outside = images[:used] - projected.T @ basis[:used]
-        error = float((schur[:wanted] @ outside).norm(dim=1).max())
-        converged = error <= tolerance * max(1.0, abs(ritz.values[0]))
-        vectors = ritz.vectors[:wanted] @ basis[:used]
-        converged, fresh = converged or used == size, outside[-block:]
-        slow = schur @ basis[:used], schur @ images[:used]
-        if converged:
+            # Where the space has become invariant, this noise gives it new directions.
+            new = unit(fresh[:, : used - first]) + noise[restart % block :][first:used]
+            for _ in range(2):
+                new = new - new @ basis[:, :first].mT @ basis[:, :first]
+                new = torch.linalg.qr(new.mT).Q.mT
+            basis[:, first:used] = new
+            fresh = images[:, first:used] = apply(new)
+        projected = basis[:, :used] @ images[:, :used].mT
+        values, ritz = _decomposed(projected)
+        wanted = [whole_pairs(row, count) for row in values]
+        kept = min(used, max(count + 1, used // 2 if used == size else used // 3))
+        # Orthogonalising the Ritz vectors in order gives Schur vectors. Half a pair is left out.
+        schur = torch.linalg.qr(ritz[:, :kept].mT).Q.mT
+        schur[:, -1] *= start.new_tensor(values[:, kept - 1, None].imag <= 0)
+        outside = images[:, :used] - projected.mT @ basis[:, :used]
+        misses = (schur[:, : max(wanted)] @ outside).norm(dim=2).numpy(force=True)
+        errors = np.array(
+            [miss[:number].max() for miss, number in zip(misses, wanted, strict=True)]
+        )
+        leading = np.abs(values[:, 0])
+        done = (errors <= tolerances * np.maximum(1.0, leading)) | (used == size)
+        vectors, fresh = ritz[:, : max(wanted)] @ basis[:, :used], outside[:, -block:]
+        slow = torch.stack([schur @ basis[:, :used], schur @ images[:, :used]], 1)
+        if (done | np.isnan(leading)).all():
             break
-        (basis[:kept], images[:kept]), used = slow, kept
-    return Eigenpairs(ritz.values[:wanted], vectors, converged, products, slow)
-
-
-def _extend(basis: Tensor, first: int, rows: Tensor, seed: int) -> None:
-    """Fill `basis` from row `first` on: as one block, unless that has lost rank."""
-    known, block = basis[:first], rows
-    for _ in range(2):
-        vectors, triangle = torch.linalg.qr((block - (block @ known.T) @ known).T)
-        block = vectors.T
-    if float(triangle.diagonal().abs().min()) > 0.5:
-        basis[first:] = block
-        return
-    for row in range(first, len(basis)):
-        basis[row] = _unit_normal(basis[:row], rows[row - first], seed=seed + row)
-
-
-def _unit_normal(basis: Tensor, vector: Tensor, seed: int) -> Tensor:
-    """The next basis vector; a random one where the space has become invariant."""
-    normal, _ = orthogonalize(basis, vector)
-    if float(normal.norm()) <= 1e-14 * float(vector.norm()):
-        normal, _ = orthogonalize(basis, gaussian(vector, len(vector), seed=seed + 1))
-    return normal / normal.norm()
+        (basis[:, :kept], images[:, :kept]), used = slow.unbind(1), kept
+    done &= np.isfinite(leading)
+    return [
+        Eigenpairs(values[row, :number], vectors[row, :number], bool(done[row]), slow[row])
+        for row, number in enumerate(wanted)
+    ]

@@ -5,7 +5,6 @@ With the matrix in hand a solve is direct, and a high power of it spreads the mu
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,10 +70,10 @@ def eigenpairs_by_powers(matrix: Any, start: Tensor, count: int, tolerance: floa
     """Arnoldi on a power, which has the same eigenvectors in the same order."""
 
     def product(factor: Any) -> Apply:
-        return lambda rows: rows.new_tensor((factor @ rows.numpy(force=True).T).T)
+        return lambda rows: rows.new_tensor((factor @ rows[0].numpy(force=True).T).T)[None]
 
     # A first look shows how far the power may go before the wanted modes fade or the first rules.
-    sizes = np.abs(arnoldi(product(matrix), start, count, max_restarts=1).values)
+    sizes = np.abs(arnoldi(product(matrix), start[None], count, max_restarts=1)[0].values)
     spread, power, exponent = float(np.abs(np.log(sizes + 1e-300)).max()), matrix, 1
     while (
         power.nnz < WIDEST_POWER * power.shape[0] and 2 * exponent * spread < 2 and exponent < 2**20
@@ -82,7 +81,7 @@ def eigenpairs_by_powers(matrix: Any, start: Tensor, count: int, tolerance: floa
         power, exponent = power @ power, 2 * exponent
         power.data[np.abs(power.data) < DROPPED * np.abs(power.data).max()] = 0
         power.eliminate_zeros()
-    found = arnoldi(product(power), start, count, tolerance=tolerance * exponent)
-    basis = torch.linalg.qr(found.vectors.T).Q.T
-    ritz = dense_eigenpairs(basis @ product(matrix)(basis).T)
-    return replace(found, values=ritz.values, vectors=ritz.vectors @ basis, subspace=None)
+    (found,) = arnoldi(product(power), start[None], count, tolerance=tolerance * exponent)
+    basis = torch.linalg.qr(found.vectors.T).Q.T[None]
+    (ritz,) = dense_eigenpairs(basis @ product(matrix)(basis).mT)
+    return Eigenpairs(ritz.values, ritz.vectors @ basis[0], found.converged)

@@ -1,113 +1,114 @@
-"""Restarted GMRES for a matrix given only by its action."""
+"""Restarted GMRES for a batch of matrices that are given only by their action."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.solvers.krylov import orthogonalize
+from lno_lightning.numerics.solvers.krylov import norms, orthogonalize, unit
 from lno_lightning.support.errors import require
 
 Status = Literal["converged", "stagnated", "breakdown", "budget"]
 
 _MESSAGES = {
-    "converged": "GMRES converged.",
-    "stagnated": "GMRES stagnated: a whole cycle gained nothing. Raise `restart`.",
-    "breakdown": "GMRES broke down: the matrix is singular or not finite.",
-    "budget": "GMRES ran out of products. Raise `max_products` or `restart`.",
+    "stagnated": "GMRES stagnated: a whole cycle gained nothing. Raise `Solver.restart`",
+    "breakdown": "GMRES broke down: the matrix is singular or not finite",
+    "budget": "GMRES ran out of products. Raise `Solver.restart`",
 }
 
 
 @dataclass(frozen=True)
-class LinearSolution:
+class LinearSolutions:
     value: Tensor
-    status: Status
-    residual: float  # the norm of the true residual, if that was verified
+    status: list[Status]
+    residual: list[float]  # the norm of the true residual, if that was verified
     products: int
 
     @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self.status]
+    def failures(self) -> dict[int, str]:
+        """What went wrong, for each problem that did not converge."""
+        return {row: _MESSAGES[x] for row, x in enumerate(self.status) if x != "converged"}
 
 
 def gmres(
     apply: Callable[[Tensor], Tensor],
     rhs: Tensor,
-    guess: Tensor | None = None,
     *,
     tolerance: float = 1e-10,
     restart: int = 100,
     max_products: int = 1000,
     verify: bool = True,
-) -> LinearSolution:
-    """Solve apply(x) = rhs to a relative `tolerance`, holding `restart` + 1 vectors.
+) -> LinearSolutions:
+    """Solve apply(x) = rhs in each row to a relative `tolerance`, with `restart` + 1 vectors.
 
     A caller that judges the result anyway, as Newton does, need not `verify` the true residual.
     """
     require(restart >= 1, f"restart must be at least 1, not {restart}.")
-    target = tolerance * float(rhs.norm())
-    if guess is None or not rhs.any():
-        value, residual, products = torch.zeros_like(rhs), rhs, 0
-    else:
-        value, residual, products = guess, rhs - apply(guess), 1
-    size = float(residual.norm())
-    while not size <= target:
-        if not math.isfinite(size):
-            return LinearSolution(value, "breakdown", size, products)
-        if products >= max_products:
-            return LinearSolution(value, "budget", size, products)
-        length = min(restart, len(rhs), max_products - products)
-        update, used, singular, estimate = _cycle(apply, residual, target, length)
-        trial = value + update
-        if estimate <= target and not (verify or singular):
-            return LinearSolution(trial, "converged", estimate, products + used)
-        residual = rhs - apply(trial)
-        products += used + 1
-        previous, reached = size, float(residual.norm())
-        if reached < size:
-            value, size = trial, reached
-        if size > target and (singular or size > 0.999 * previous):
-            return LinearSolution(value, "breakdown" if singular else "stagnated", size, products)
-    return LinearSolution(value, "converged", size, products)
+    value, residual, products, sizes = torch.zeros_like(rhs), rhs, 0, norms(rhs)
+    targets = [tolerance * size for size in sizes]
+    # A problem has the status "budget" for as long as it is worked on.
+    status: list[Status] = [
+        "budget" if 0 < size < math.inf else "breakdown" if size else "converged" for size in sizes
+    ]
+    while "budget" in status and products < max_products:
+        going = rhs.new_tensor([x == "budget" for x in status]).bool()[:, None]
+        length = min(restart, rhs.shape[1], max_products - products)
+        update, used, reached, singular = _cycle(
+            apply, residual.where(going, 0.0), rhs.new_tensor(targets), length
+        )
+        trial, products = value + update, products + used
+        rows = [row for row, x in enumerate(status) if x == "budget"]
+        if verify or any(singular[row] or not reached[row] <= targets[row] for row in rows):
+            residual, products = rhs - apply(trial), products + 1
+            reached = norms(residual)
+        gained = rhs.new_tensor([new < old for new, old in zip(reached, sizes, strict=True)])
+        value = trial.where(going & gained.bool()[:, None], value)
+        for row in rows:
+            if reached[row] <= targets[row]:
+                status[row] = "converged"
+            elif singular[row] or not reached[row] <= 0.999 * sizes[row]:
+                status[row] = "breakdown" if singular[row] else "stagnated"
+            sizes[row] = min(sizes[row], reached[row])
+    return LinearSolutions(value, status, sizes, products)
 
 
 def _cycle(
-    apply: Callable[[Tensor], Tensor], residual: Tensor, target: float, length: int
-) -> tuple[Tensor, int, bool, float]:
-    """One cycle: the update, the products spent, whether it was singular, and its own residual."""
-    basis = residual.new_empty(length + 1, len(residual))
-    triangle, rotated = np.zeros((length, length)), [float(residual.norm())]
-    rotations: list[tuple[float, float]] = []
-    basis[0] = residual / rotated[0]
-    singular = False
+    apply: Callable[[Tensor], Tensor], residual: Tensor, target: Tensor, length: int
+) -> tuple[Tensor, int, list[float], list[float]]:
+    """The update, the products spent, the residual that it expects, and whether it was singular.
+
+    With w the left null vector of the Hessenberg matrix, and w₀ = 1, the least residual is
+    |r|/|w|. That takes one product a step, so convergence is tested on the device.
+    """
+    count, size = len(residual), residual.norm(dim=1)
+    basis = residual.new_empty(count, length + 1, residual.shape[1])
+    hessenberg = residual.new_zeros(count, length + 1, length)
+    null = residual.new_zeros(count, length + 1)
+    basis[:, 0], null[:, 0], going = unit(residual), 1.0, size > target
+    estimate, next_read = size, 0
     for j in range(length):
-        vector, coordinates = orthogonalize(basis[: j + 1], apply(basis[j]))
-        column, below = coordinates.tolist(), float(vector.norm())
-        for i, (cos, sin) in enumerate(rotations):
-            upper, lower = column[i : i + 2]
-            column[i : i + 2] = cos * upper + sin * lower, cos * lower - sin * upper
-        pivot = math.hypot(column[j], below)
-        if singular := not pivot > 1e-15 * math.hypot(*column):
-            break
-        cos, sin = column[j] / pivot, below / pivot
-        rotations.append((cos, sin))
-        triangle[: j + 1, j] = *column[:j], pivot
-        rotated[j:] = cos * rotated[j], -sin * rotated[j]
-        if abs(rotated[-1]) <= target:
-            break
-        basis[j + 1] = vector / below
-    used = len(rotations)
-    weights = torch.linalg.solve_triangular(
-        residual.new_tensor(triangle[:used, :used]),
-        residual.new_tensor(rotated[:used])[:, None],
-        upper=True,
-    )
-    return weights[:, 0] @ basis[:used], used + singular, singular, abs(rotated[-1])
+        vector, column = orthogonalize(basis[:, : j + 1], apply(basis[:, j]))
+        below = vector.norm(dim=1)
+        # A problem that is done gets unit columns, which leave its solution as it is.
+        hessenberg[:, : j + 1, j] = column.where(going[:, None], 0.0)
+        hessenberg[:, j + 1, j] = below.where(going, 1.0)
+        null[:, j + 1] = -(null[:, : j + 1] * column).sum(1) / below
+        estimate = (size / null.norm(dim=1)).where(going, estimate)
+        going = going & (estimate > target) & (below > 1e-15 * column.norm(dim=1))
+        basis[:, j + 1] = (vector / below[:, None]).where(going[:, None], 0.0)
+        if j == next_read:  # ever more rarely, at the cost of an eighth more products at most
+            next_read += 1 + j // 8
+            if not going.any():
+                break
+    matrix = hessenberg[:, : j + 2, : j + 1].nan_to_num(0.0, 0.0, 0.0)
+    rotation, triangle = torch.linalg.qr(matrix)
+    pivots = triangle.diagonal(0, 1, 2)
+    lost = pivots.abs() <= 1e-15 * matrix.norm(dim=1)
+    pivots.masked_fill_(lost, 1.0)
+    rotated = (size[:, None] * rotation[:, 0]).masked_fill(lost, 0.0)
+    weights = torch.linalg.solve_triangular(triangle, rotated[..., None], upper=True)
+    reached, singular = torch.stack([estimate, lost.any(1).to(estimate)]).tolist()
+    return (weights.mT @ basis[:, : j + 1])[:, 0], j + 1, reached, singular

@@ -5,17 +5,26 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lno_lightning.numerics.solvers.krylov import dot
+from lno_lightning.numerics.solvers.newton import Iterate, Step
+
 Solve = Callable[[Tensor], Tensor]
+"""Applies an inverse to each row. With more rows than matrices, the matrices repeat in turn."""
 
 
-def woodbury(left: Tensor, right: Tensor) -> Solve | None:
-    """The inverse of I + leftᵀ·right, where both have few rows; None if it is singular."""
-    core = right @ left.T
-    core.diagonal().add_(1)
+def woodbury(left: Tensor, right: Tensor) -> Solve:
+    """The inverse of each I + leftᵀ·right, where both have few rows; I where that is singular."""
+    core = right @ left.mT
+    core.diagonal(0, 1, 2).add_(1)
     weights = torch.linalg.solve_ex(core, right).result
-    if not weights.isfinite().all():
-        return None
-    return lambda x: torch.addmv(x, left.T, weights @ x, alpha=-1)
+    regular = weights.isfinite().flatten(1).all(1)[:, None, None]
+    weights, left = weights.where(regular, 0.0), left.where(regular, 0.0)
+
+    def solve(x: Tensor) -> Tensor:
+        rows = x.unflatten(0, (-1, len(left))).transpose(0, 1)
+        return (rows - rows @ weights.mT @ left).transpose(0, 1).flatten(0, 1)
+
+    return solve
 
 
 class Broyden:
@@ -26,13 +35,13 @@ class Broyden:
         self.updates: list[tuple[Tensor, Tensor]] = []
         self.last: tuple[Tensor, Tensor] | None = None
 
-    def __call__(self, x: Tensor, residual: Tensor) -> Tensor:
-        step = self.solve(residual)
+    def __call__(self, at: Iterate) -> Step:
+        step = self.solve(at.residual)
         for direction, correction in self.updates:
-            step = torch.addcmul(step, correction, direction @ step)
+            step = torch.addcmul(step, correction, dot(direction, step))
         if self.last is not None:
-            direction, predicted = x - self.last[0], step - self.last[1]
-            self.updates.append((direction, (direction - predicted) / (direction @ predicted)))
-            step = torch.addcmul(step, self.updates[-1][1], direction @ step)
-        self.last = x, step
-        return step
+            direction, predicted = at.value - self.last[0], step - self.last[1]
+            self.updates.append((direction, (direction - predicted) / dot(direction, predicted)))
+            step = torch.addcmul(step, self.updates[-1][1], dot(direction, step))
+        self.last = at.value, step
+        return Step(step)

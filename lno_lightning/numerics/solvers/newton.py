@@ -1,17 +1,18 @@
-"""Newton's method with a backtracking line search, which knows its rounding floor."""
+"""Newton's method for a batch, with a backtracking line search. It knows its rounding floor."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.solvers.krylov import gaussian
+from lno_lightning.numerics.solvers.krylov import Rows, gaussian, norms, picked, placed
 
-T = TypeVar("T")
 Status = Literal["converged", "floor", "stalled", "not_finite", "budget"]
+Function = Callable[[Tensor, Rows], Tensor]
+"""Takes the unknowns of some problems of the batch, and says which those are."""
 
 _MESSAGES = {
     "converged": "converged",
@@ -22,25 +23,61 @@ _MESSAGES = {
 }
 
 
+class Step(NamedTuple):
+    """The result of a linear solve."""
+
+    value: Tensor
+    failures: Mapping[int, str] = {}  # for each row whose solve failed, why
+
+
+class Iterate(NamedTuple):
+    """The whole batch, of which only `rows` need a step."""
+
+    value: Tensor
+    residual: Tensor
+    sizes: list[float]  # the norms of the residual
+    rows: Rows
+
+
 @dataclass(frozen=True)
-class Root:
-    value: Tensor  # the last iterate, whatever the status
-    status: Status
-    residual: float
-    iterations: int
+class Roots:
+    value: Tensor  # the last iterates, whatever the status
+    status: list[Status]
+    residual: list[float]
+    iterations: list[int]
+    causes: list[str | None]  # why the last linear solve failed, if it did
 
     @property
-    def converged(self) -> bool:
-        return self.status in ("converged", "floor")
+    def converged(self) -> list[bool]:
+        return [status in ("converged", "floor") for status in self.status]
 
     @property
-    def message(self) -> str:
-        return f"Newton {_MESSAGES[self.status]}, at residual {self.residual:.1e}"
+    def failed(self) -> list[int]:
+        return [row for row, converged in enumerate(self.converged) if not converged]
+
+    @property
+    def found(self) -> list[Tensor]:
+        return [z for z, converged in zip(self.value, self.converged, strict=True) if converged]
+
+    def message(self, row: int) -> str:
+        cause = f". {self.causes[row]}" if self.causes[row] else ""
+        return f"Newton {_MESSAGES[self.status[row]]}, at residual {self.residual[row]:.1e}{cause}"
+
+    def updated(self, rows: Rows, other: "Roots") -> "Roots":
+        """With the results of another attempt at those rows."""
+        places = {row: place for place, row in enumerate(rows)}
+
+        def merged(name: str) -> list:
+            old, new = getattr(self, name), getattr(other, name)
+            return [new[places[row]] if row in places else x for row, x in enumerate(old)]
+
+        lists = map(merged, ("status", "residual", "iterations", "causes"))
+        return Roots(placed(self.value, rows, other.value), *lists)
 
 
 def newton(
-    function: Callable[[Tensor], Tensor],
-    solve: Callable[[Tensor, Tensor], Tensor],
+    function: Function,
+    solve: Callable[[Iterate], Step],
     guess: Tensor,
     *,
     tolerance: float,
@@ -48,59 +85,79 @@ def newton(
     max_iterations: int = 30,
     backtracks: int = 8,
     memory: int = 3,
-    weight: Callable[[Tensor], float] = lambda _: 1.0,
-) -> Root:
-    """Find a zero of `function`; `solve(x, r)` applies the inverse Jacobian at x to r.
+    weight: Function | None = None,
+    halt: Callable[[], bool] | None = None,
+) -> Roots:
+    """Find a zero of `function` from each row of `guess`, or shrink its residual by `gain`.
 
-    The linear solve may be inexact: a step need only bring weight(x)·|function(x)| below its
-    largest value over the last `memory` iterates. That slack lets Newton move a front, which raises
-    the residual before it lowers it.
+    `solve` applies the inverse Jacobian to the residual, and may be inexact: a step need only
+    bring weight(x)·|function(x)| below its largest value over the last `memory` iterates. That
+    slack lets Newton move a front, which raises the residual before it lowers it. A problem that
+    is done costs no more evaluations. The host reads the norms once for each evaluation.
     """
-    value, residual = guess, function(guess)
-    size = float(residual.norm())
-    slow, merits, tolerance = True, [], max(tolerance, gain * size)
+
+    def evaluate(x: Tensor, rows: Rows) -> tuple[Tensor, list[float], list[float]]:
+        values = function(x, rows)
+        if weight is None:
+            return values, (sizes := norms(values)), list(sizes)
+        size = values.norm(dim=1)
+        return values, *torch.stack([size, size * weight(x, rows)]).tolist()
+
+    count = len(guess)
+    rows = slow = list(range(count))
+    value, (residual, sizes, first) = guess, evaluate(guess, rows)
+    targets, merits = [max(tolerance, gain * size) for size in sizes], [[x] for x in first]
+    status: list[Status] = ["budget"] * count
+    iterations, causes = [0] * count, dict.fromkeys(rows, "")
     for iteration in range(max_iterations + 1):
-        if not math.isfinite(size):
-            return Root(value, "not_finite", size, iteration)
-        if size <= tolerance:
-            return Root(value, "converged", size, iteration)
-        if slow and _at_floor(function, value, residual):
-            return Root(value, "floor", size, iteration)
-        if iteration == max_iterations:
+        for row in rows:
+            iterations[row] = iteration
+            if not targets[row] < sizes[row] < math.inf:
+                status[row] = "converged" if math.isfinite(sizes[row]) else "not_finite"
+        slow = [row for row in slow if status[row] == "budget"]
+        for row in _at_floor(function, Iterate(value, residual, sizes, slow)):
+            status[row] = "floor"
+        rows = [row for row in rows if status[row] == "budget"]
+        if not rows or iteration == max_iterations or (halt and halt()):
             break
-        merits.append(size * weight(value))
-        step, merit = solve(value, residual), max(merits[-memory:])
+        step, failures = solve(Iterate(value, residual, sizes, rows))
+        causes |= {row: failures.get(row, "") for row in rows}
+        searching, slow = rows, []
         for halvings in range(backtracks + 1):
             length = 0.5**halvings
-            trial = value - length * step
-            reached = function(trial)
-            if float(reached.norm()) * weight(trial) <= (1 - 0.1 * length) * merit:
+            trial = picked(torch.add(value, step, alpha=-length), searching)
+            reached, new_sizes, new_merits = evaluate(trial, searching)
+            taken = [
+                place
+                for place, row in enumerate(searching)
+                if new_merits[place] <= (1 - 0.1 * length) * max(merits[row][-memory:])
+            ]
+            if moved := [searching[place] for place in taken]:
+                value = placed(value, moved, picked(trial, taken))
+                residual = placed(residual, moved, picked(reached, taken))
+            for place, row in zip(taken, moved, strict=True):
+                slow += [row] if new_sizes[place] > 0.1 * sizes[row] else []
+                sizes[row] = new_sizes[place]
+                merits[row].append(new_merits[place])
+            if not (searching := sorted(set(searching) - set(moved))):
                 break
-        else:
-            status: Status = "floor" if _at_floor(function, value, residual) else "stalled"
-            return Root(value, status, size, iteration)
-        value, residual, previous, size = trial, reached, size, float(reached.norm())
-        slow = size > 0.1 * previous
-    return Root(value, "budget", size, max_iterations)
+        floor = _at_floor(function, Iterate(value, residual, sizes, searching))
+        for row in searching:
+            status[row] = "floor" if row in floor else "stalled"
+        rows, slow = [row for row in rows if status[row] == "budget"], sorted(slow)
+    return Roots(value, status, sizes, iterations, [cause or None for cause in causes.values()])
 
 
-def kept(linearize: Callable[[Tensor], T], gain: float) -> Callable[[Tensor, Tensor], T]:
-    """Given x and its residual: the last linearisation, if its step cut the residual by `gain`."""
-    last: list[tuple[T, float]] = []
-
-    def current(x: Tensor, residual: Tensor) -> T:
-        size = float(residual.norm())
-        last[:] = [(last[0][0] if last and size <= gain * last[0][1] else linearize(x), size)]
-        return last[0][0]
-
-    return current
-
-
-def _at_floor(function: Callable[[Tensor], Tensor], value: Tensor, residual: Tensor) -> bool:
-    """Whether the residual is rounding noise, which a tiny second difference measures."""
-    eps, size, length = torch.finfo(value.dtype).eps, float(residual.norm()), float(value.norm())
-    if size > 1e6 * eps * (1 + length):
-        return False
-    nudge = 64 * eps * (1 + length) * gaussian(value, len(value)) / len(value) ** 0.5
-    noise = float((function(value + nudge) + function(value - nudge) - 2 * residual).norm())
-    return size <= 2 * max(noise, eps * length)
+def _at_floor(function: Function, at: Iterate) -> list[int]:
+    """The rows whose residual is rounding noise, which a tiny second difference measures."""
+    if not at.rows:
+        return []
+    eps, lengths = torch.finfo(at.value.dtype).eps, norms(at.value)
+    rows = [row for row in at.rows if at.sizes[row] <= 1e6 * eps * (1 + lengths[row])]
+    if not rows:
+        return []
+    value, size = picked(at.value, rows), at.value.shape[1]
+    nudge = 64 * eps * (1 + value.norm(dim=1, keepdim=True)) * gaussian(value, size) / size**0.5
+    both = function(value + nudge, rows) + function(value - nudge, rows)
+    noises = zip(rows, norms(both - 2 * picked(at.residual, rows)), strict=True)
+    return [row for row, noise in noises if at.sizes[row] <= 2 * max(noise, eps * lengths[row])]

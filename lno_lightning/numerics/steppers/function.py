@@ -52,6 +52,11 @@ class FunctionStepper(TimeStepper):
         self.batched = batched
         self.route: str | None = None
 
+    @property
+    def vectorised(self) -> bool:
+        """Whether a batch takes one call."""
+        return self.batched or self.route == "torch"
+
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         states = state.reshape(-1, *state.shape[parameter.ndim - 1 :])
         states = states.squeeze(1) if self.squeeze else states

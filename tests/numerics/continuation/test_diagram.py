@@ -104,14 +104,14 @@ def test_deflation_finds_a_disconnected_branch():
 
 
 def test_an_interrupt_keeps_the_branch_so_far(monkeypatch):
-    append = BranchGraph._append
+    accept = BranchGraph.accept
 
-    def interrupted(self, points, *rest):
-        if len(points) == 8:
+    def interrupted(self, curve, *rest):
+        if len(curve.points) == 8:
             raise KeyboardInterrupt
-        append(self, points, *rest)
+        return accept(self, curve, *rest)
 
-    monkeypatch.setattr(BranchGraph, "_append", interrupted)
+    monkeypatch.setattr(BranchGraph, "accept", interrupted)
     diagram = diagram_of(lambda u, p: p - u, [0.0])
     (branch,) = diagram.branches
     assert diagram.interrupted and branch.stop_reason == "interrupted"

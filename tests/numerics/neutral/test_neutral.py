@@ -1,12 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-import torch
 
 import lno_lightning as lno
 from benchmarks import truth
-from lno_lightning.numerics.neutral.shifts import Ring, Shifts
-from lno_lightning.numerics.problem import Problem
-from lno_lightning.numerics.steppers.function import FunctionStepper
 from lno_lightning.systems.kuramoto_sivashinsky import Fourier
 
 K = np.arange(17.0)
@@ -112,7 +110,6 @@ def test_a_wave_with_a_sawtooth_in_it_is_still_a_root():
     def step(u, p):
         return drifting(0.7)(u, p) + 0.01 * np.mean(u**2) * (-1) ** np.arange(32)
 
-    scale = torch.ones(32, dtype=torch.float64)
-    problem = Problem(FunctionStepper(step, 0.05), scale, shifts=Shifts(Ring((2 * np.pi,)), scale))
-    root = problem.correct(problem.pack(torch.from_numpy(np.sin(X)), 1.5), problem.parameter_axis)
-    assert root.converged and float(problem.speed(root.value)) == pytest.approx(0.7, abs=1e-9)
+    system = lno.from_function(step, 0.05, guess=X, parameter_range=(1.5, 1.5), length=2 * np.pi)
+    (wave,) = lno.steady_states(replace(system, probe=False), guess=np.sin(X))
+    assert wave.speed == pytest.approx(0.7, abs=1e-9)

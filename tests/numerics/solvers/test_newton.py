@@ -3,18 +3,20 @@ import pytest
 import torch
 
 import lno_lightning as lno
-from lno_lightning.numerics.solvers.newton import newton
+from lno_lightning.numerics.equations.steady import Steady
+from lno_lightning.numerics.solvers.newton import Step, newton
 
 
 def fold_problem(**solver):
     dynamics = lno.from_function(
         lambda u, p: u + 0.1 * (p - (u - 1) ** 2), 0.1, guess=[1.0], parameter_range=(-1, 1)
     )
-    return dynamics.problem(lno.Solver(**solver))
+    return Steady(dynamics, lno.Solver(**solver))
 
 
-def point(problem, u, p):
-    return problem.pack(torch.tensor([u], dtype=torch.float64), p)
+def solved(steady, u, p):
+    start = steady.at([u], p)
+    return start, steady.correct(start, steady.problem.parameter_axis, patient=True)
 
 
 @pytest.mark.parametrize("dense_limit", [0, 256])
@@ -24,29 +26,41 @@ def point(problem, u, p):
     ids=["converged", "on the fold", "below the floor"],
 )
 def test_newton_stays_put(u, p, tolerance, dense_limit):
-    problem = fold_problem(tolerance=tolerance, dense_limit=dense_limit)
-    start = point(problem, u, p)
-    root = problem.correct(start, problem.parameter_axis, patient=True)
-    assert root.converged and torch.equal(root.value, start)
+    start, roots = solved(fold_problem(tolerance=tolerance, dense_limit=dense_limit), u, p)
+    assert roots.converged == [True] and torch.equal(roots.value, start)
 
 
 def test_newton_recognises_the_floor_of_a_noisy_function():
-    start = torch.ones(50, dtype=torch.float64) + torch.linspace(0, 1, 50)
-    root = newton(lambda x: (x + 1e3) - 1e3 - 1 / 3, lambda _, r: r, start, tolerance=1e-30)
-    assert root.status == "floor"
-    np.testing.assert_allclose(root.value, 1 / 3, atol=1e-12)
+    start = torch.ones(1, 50, dtype=torch.float64) + torch.linspace(0, 1, 50)
+    roots = newton(
+        lambda x, _: (x + 1e3) - 1e3 - 1 / 3, lambda at: Step(at.residual), start, tolerance=1e-30
+    )
+    assert roots.status == ["floor"]
+    np.testing.assert_allclose(roots.value, 1 / 3, atol=1e-12)
 
 
-def test_the_line_search_widens_the_basin():
-    start = torch.tensor([5.0], dtype=torch.float64)  # plain Newton diverges beyond 1.39
-    root = newton(torch.atan, lambda x, r: r * (1 + x**2), start, tolerance=1e-12)
-    assert root.converged and abs(float(root.value)) < 1e-12
+def test_each_row_of_a_batch_goes_as_it_would_alone_and_then_costs_nothing():
+    seen = []
+
+    def solve(starts):
+        def function(x, rows):
+            seen.extend(rows)
+            return x.atan()
+
+        return newton(
+            function, lambda at: Step(at.residual * (1 + at.value**2)), starts, tolerance=1e-12
+        )
+
+    starts = torch.tensor([[5.0], [0.0], [np.nan], [0.5]]).double()  # plain Newton diverges at 1.39
+    roots = solve(starts)
+    assert roots.status == ["converged", "converged", "not_finite", "converged"]
+    assert seen.count(1) == seen.count(2) == 1 and roots.value[[0, 3]].abs().max() < 1e-12
+    assert roots.iterations == [solve(start[None]).iterations[0] for start in starts]
 
 
 def test_newton_reports_that_there_is_no_root():
-    problem = fold_problem()
-    root = problem.correct(point(problem, 2.0, -0.5), problem.parameter_axis, patient=True)
-    assert not root.converged and "Newton" in root.message
+    _, roots = solved(fold_problem(), 2.0, -0.5)
+    assert roots.failed == [0] and "Newton" in roots.message(0)
 
 
 @pytest.mark.parametrize("size", [30, 3000])

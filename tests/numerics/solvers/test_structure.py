@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import torch
 
 import lno_lightning as lno
@@ -40,8 +39,9 @@ def test_the_spectrum_of_a_uniform_state_on_a_torus_is_that_of_the_dense_matrix(
 
 
 def test_a_trust_region_reaches_a_root_from_which_newton_flees():
-    def model(x, residual):
-        return torch.diag(1 / (1 + 25 * x**2)), residual, torch.eye(2).double()
+    def model(x, residual, rows):
+        return torch.diag_embed(1 / (1 + 25 * x**2)), residual, torch.eye(2).double()
 
-    root = approach(lambda x: (5 * x).atan() / 5, model, torch.tensor([1.0, -0.7]).double(), 40)
-    assert root.tolist() == pytest.approx([0, 0], abs=1e-3)
+    guesses = torch.tensor([[1.0, -0.7], [np.nan, 0], [0.1, 0]]).double()
+    roots, rows = approach(lambda x, _: (5 * x).atan() / 5, model, guesses, 40)
+    assert rows == [0, 2] and roots[rows].abs().max() < 1e-3

@@ -8,7 +8,7 @@ from benchmarks.calibration import degraded
 from benchmarks.truth import BRATU_FOLD, BRATU_STATES
 from lno_lightning.numerics.spectrum import Spectrum
 from lno_lightning.numerics.steppers.function import FunctionStepper
-from lno_lightning.numerics.trust.ensemble import _deviations
+from lno_lightning.numerics.trust.verdict import _deviations
 from lno_lightning.systems.bratu import Bratu
 
 

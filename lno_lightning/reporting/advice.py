@@ -15,6 +15,7 @@ from lno_lightning.results.base.finding import Doubt
 from lno_lightning.results.base.wording import at, listed, span
 from lno_lightning.results.fit import FitQuality
 from lno_lightning.results.labels import Array, spread
+from lno_lightning.results.reasons import STABILITY
 from lno_lightning.training.refinement.planning import directions
 
 MOST_TARGETS = 8
@@ -69,11 +70,16 @@ def advise(findings: Findings, fit: Mapping[str, Any]) -> list[Advice]:
         rows = draws.rng.integers(len(doubt.state), size=runs)
         if doubt.stretch:  # each state goes with its own parameter
             rows = ((setting + 0.5) / SETTINGS * len(doubt.state)).astype(int)
-        size = half * RADIUS * SPREAD ** -draws.rng.uniform(size=(runs, 1, 1))
+        # Small disturbances show the rates in clean data, and large ones cost the fit accuracy.
+        radius = RADIUS / SPREAD if doubt.reason == STABILITY and not is_noisy(fit) else RADIUS
+        size = half * radius * SPREAD ** -draws.rng.uniform(size=(runs, 1, 1))
         nudge = nudge * np.maximum(size, CLEARANCE * _noise(fit, half))
         starts = space.fields(doubt.state[rows])
         moved = _kept_positive(space.known(starts), nudge, low >= 0)
         starts[..., np.isfinite(starts[0, 0])] = moved
+        if fit.get("shifts") and space.dimensions == 1:  # or the runs would look pinned in place
+            shifts = draws.rng.integers(space.points, size=runs)
+            starts = np.stack([np.roll(*pair, -1) for pair in zip(starts, shifts, strict=True)])
         values = _settings(doubt, sample, rows[:SETTINGS], draws.rng)[setting]
         advice.append(Advice(doubt, values, starts.reshape(-1, *doubt.state.shape[1:]), snapshots))
     return advice

@@ -10,6 +10,7 @@ from lno_lightning.reporting.account import Account
 from lno_lightning.reporting.advice import advise
 from lno_lightning.reporting.doubts import explained
 from lno_lightning.reporting.terminal import summarise
+from lno_lightning.results import DataSample
 from lno_lightning.results.base.wording import with_error
 from lno_lightning.results.reasons import COARSE, EXISTENCE, NO_ESTIMATE, STABILITY
 
@@ -147,3 +148,13 @@ def test_a_system_with_no_parameter_is_given_none(value, start, capsys):
     (sentence,) = answer(findings)
     assert sentence.text.startswith(start)
     assert ("parameter" in printed(findings, capsys)) == bool(value)
+
+
+def test_advised_runs_on_a_ring_start_at_many_places(made):
+    pulse = made.ring()[0]
+    data = DataSample(np.full(9, 20.0), np.multiply.outer(np.linspace(0, 1, 9), pulse.state))
+    findings = lno.Findings(steady_states=[replace(pulse, doubt=STABILITY, data=data)])
+    (pinned,), (sliding,) = advise(findings, {}), advise(findings, {"shifts": True})
+    assert len(set(pinned.state[:, 0].argmax(1))) == 1
+    assert len(set(sliding.state[:, 0].argmax(1))) > 20
+    assert sliding.state.max(2) == pytest.approx(1, abs=0.2)

@@ -9,6 +9,7 @@ from lno_lightning.model.model import Model
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.steppers.base import Composed, Counted, Differentiated
+from lno_lightning.numerics.steppers.function import is_differentiable
 from lno_lightning.results import Parameter
 from lno_lightning.support.errors import require
 from lno_lightning.support.progress import Budget
@@ -28,6 +29,7 @@ class Keywords(TypedDict, total=False):
     length: float | Sequence[float] | None
     vary: str | None
     time_limit: float | None
+    matrix_free: bool
 
 
 @dataclass(eq=False, kw_only=True)
@@ -40,6 +42,7 @@ class Options:
     length: float | Sequence[float] | None = None  # of another domain, for a local operator
     vary: str | None = None
     time_limit: float | None = None  # seconds, after which a search returns what it has
+    matrix_free: bool = False  # torch.func.jvp, GMRES and Arnoldi throughout
 
     def __post_init__(self) -> None:
         require(self.steps >= 1, f"`steps` must be at least 1, not {self.steps}.")
@@ -72,7 +75,9 @@ class Options:
         fixed = self.fixed_parameters
         if isinstance(source, Model):
             model = self.domain(source, lengths)
-            source = model.family(self.reduce, tuple(lengths or ()) if self.vary else ())
+            source = model.family(
+                self.reduce and not self.matrix_free, tuple(lengths or ()) if self.vary else ()
+            )
             if self.vary:  # the list that users give has no entry for the length
                 count = model.layout.parameters - model.layout.timed
                 only = [
@@ -87,16 +92,18 @@ class Options:
             )
             source = _as_family(source) if isinstance(source, DynamicalSystem) else source
         family = source.probed().freeing(free, fixed)
-        family = family.wrapped(lambda stepper: Differentiated(stepper, self.derivative))
+        derivative = "jvp" if self.matrix_free and self.derivative == "auto" else self.derivative
+        if derivative != self.derivative and not is_differentiable(family.common.stepper):
+            derivative = "finite_difference"
+        family = family.wrapped(lambda stepper: Differentiated(stepper, derivative))
         budget = Budget()
         if self.time_limit is not None:
             budget = Budget(self.time_limit)
         elif family.common.learned:  # in processor time, so that a busy machine finds no less
             budget = Budget(DEFAULT_TIME_LIMIT, time.thread_time)
         self._counted = Counted(family.common.stepper)
-        family = replace(
-            family, common=replace(family.common, stepper=self._counted, budget=budget)
-        )
+        common = replace(family.common, stepper=self._counted, budget=budget)
+        family = replace(family, common=replace(common, matrix_free=self.matrix_free))
         return family if self.steps == 1 else family.wrapped(lambda s: Composed(s, self.steps))
 
     def dynamics(

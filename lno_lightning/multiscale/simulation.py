@@ -17,9 +17,9 @@ from lno_lightning.multiscale.integration import (
     direct,
 )
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
+from lno_lightning.numerics.equations.jacobian import Jacobian
 from lno_lightning.numerics.escape.kicked import Kicked, KickLaw
 from lno_lightning.numerics.neutral.conservation import initial_values
-from lno_lightning.numerics.equations.jacobian import Jacobian
 from lno_lightning.numerics.problem import Solver
 from lno_lightning.numerics.steppers.base import Counted
 from lno_lightning.numerics.steppers.dense_output import sample

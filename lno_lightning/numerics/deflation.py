@@ -88,11 +88,11 @@ def _deflated(steady: Steady, guesses: Tensor, known: list[list[Tensor]], halt: 
     counted = guesses.new_tensor([[place < len(own) for place in range(most)] for own in known])
 
     def offsets(z: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        gaps = z[:, None] - problem.aligned(picked(roots, rows), z[:, None])
+        gaps = z[:, None] - problem.aligned(roots[list(rows)], z[:, None])
         return gaps, gaps.square().sum(2)
 
     def weight(z: Tensor, rows: Rows) -> Tensor:
-        return (1 + picked(counted, rows) / offsets(z, rows)[1]).prod(1)
+        return (1 + counted[list(rows)] / offsets(z, rows)[1]).prod(1)
 
     def solve(at: Iterate) -> Step:
         z, residual = picked(at.value, at.rows), picked(at.residual, at.rows)
@@ -110,6 +110,7 @@ def _deflated(steady: Steady, guesses: Tensor, known: list[list[Tensor]], halt: 
         tolerance=steady.tolerance,
         max_iterations=problem.solver.max_iterations,
         backtracks=5,
+        at_once=steady.lookahead > 1,
         weight=weight,
         halt=halt,
     )

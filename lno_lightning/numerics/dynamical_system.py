@@ -46,6 +46,7 @@ class DynamicalSystem:
     # No data bounds a function. Roots are sought within so many scales; steps grow with a state.
     sought: float | None = None
     budget: Budget = field(default_factory=Budget)
+    matrix_free: bool = False  # no solver forms a matrix, whatever `Solver.dense_limit` allows
 
     def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
         members = [wrap(member) for member in self.members]
@@ -61,6 +62,7 @@ class DynamicalSystem:
         return replace(self, bounds=(float(bounds[0]), float(bounds[1])))
 
     def problem(self, solver: Solver | None = None) -> Problem:
+        solver = replace(solver or Solver(), dense_limit=0) if self.matrix_free else solver
         scale = self.stepper.lift_scale(self.scale)
         width = self.bounds[1] - self.bounds[0] or abs(self.bounds[0]) or 1.0
         scale = scale.clamp_min(1e-12 * float(scale.max()))

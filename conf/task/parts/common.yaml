@@ -2,6 +2,7 @@
 steps: 1
 derivative: auto  # or jvp, finite_difference
 reduce: true
+matrix_free: false  # true: torch.func.jvp, GMRES and Arnoldi throughout
 reference: false  # true, or the name of a scheme: repeat the task on the simulator
 fixed_parameters: null
 teeth: null

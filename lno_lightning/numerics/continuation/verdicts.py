@@ -33,6 +33,9 @@ class CurveVerdicts:
         except OutOfTimeError:
             self.stopped = "time_limit"
         self._special = {event: self._concluded(curve, event) for curve, event in self._events}
+        for curve, event in self._events:
+            if event.kind == "hopf" and self._may_be_real(curve, event):
+                event.kind = "branch_point"
 
     @property
     def special(self) -> list[tuple[Curve, Event, Verdict]]:
@@ -111,6 +114,12 @@ class CurveVerdicts:
             return replace(verdict, doubt=reasons.GRAZING if self._grazes(curve, event) else None)
         resolved = any(self._resolves(other, event) for other in self.curves)
         return verdict if resolved else replace(verdict, doubt=reasons.UNRESOLVED)
+
+    def _may_be_real(self, curve: Curve, event: Event) -> bool:
+        """A fit's error splits a double real multiplier into a pair, of a frequency within it."""
+        errors, spectrum = self._row(curve, event.point).rate_uncertainty, event.point.spectrum
+        index = np.abs(spectrum.multipliers - (event.multiplier or 1.0)).argmin()
+        return errors is not None and abs(spectrum.rates[index].imag) < MARGIN * errors[index]
 
     def _grazes(self, curve: Curve, event: Event) -> bool:
         """A test function that merely grazes zero has two zeros, within each other's error."""

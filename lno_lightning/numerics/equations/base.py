@@ -39,7 +39,9 @@ class Equations:
     keeps: ClassVar[float] = 0.03
     least_imaginary: ClassVar[float] = 1e-8  # rounding splits a double real multiplier so far
     stride: ClassVar[int] = 1  # along a curve, points for each at which the draws find multipliers
-    lookahead = 1  # steps that the driver may try in one batch
+    lookahead = (
+        1  # steps that the driver may try at once; more where a call costs more than its rows
+    )
 
     def __init__(self, dynamics: DynamicalSystem, solver: Solver | None = None) -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem(solver)
@@ -137,8 +139,19 @@ class Equations:
         return type(other) is type(self)
 
     def measures(self, z: Tensor) -> dict[str, Tensor]:
-        """The quantities that get error bars, with one row for each z."""
-        return {"state": self.observe(z), "place": z[:, -self.parameters :]}
+        """The quantities that get error bars, with one row for each z, which is near its anchor.
+
+        A band is read at a given parameter, so each state slides along the curve to its anchor's.
+        Near a fold that takes about the square root of the parameter's change.
+        """
+        places, tangents = (
+            tiled(torch.stack(rows), len(z))
+            for rows in zip(*((point.z[-1:], point.tangent) for point in self.anchors), strict=True)
+        )
+        change = z[:, -1:] - places
+        slide = (change / tangents[:, -1:]).nan_to_num(0.0)
+        slide = slide.clamp(-change.abs().sqrt(), change.abs().sqrt())
+        return {"state": self.observe(z - slide * tangents)}
 
     def refined(self) -> Self | None:
         """With a finer discretisation, if the equations add one of their own to the stepper's."""
@@ -250,6 +263,7 @@ class Equations:
             gain=gain,
             max_iterations=most if patient else min(most, self.iterations),
             backtracks=8 if patient else self.backtracks,
+            at_once=self.lookahead > 1,
             halt=halt,
         )
         return roots.updated(rows, found) if rough else found
@@ -270,11 +284,13 @@ class _NewtonSteps:
         if not self.sizes or any(at.sizes[row] > keeps * self.sizes[row] for row in at.rows):
             self.linear = self.equations.take(at.rows).linearize(picked(at.value, at.rows))
             self.rows, self.own_normal = at.rows, picked(self.normal, at.rows)
+        # GMRES need be no more exact than Newton's own progress.
+        progress = min(at.sizes[row] / self.sizes[row] for row in at.rows) if self.sizes else 0.0
+        needed = 0.1 * self.tolerance / max(at.sizes[row] for row in at.rows)
+        enough = min(max(needed, self.gain / 3, 0.1 * progress**2, 1e-6), 1e-2)
         self.sizes, rhs = list(at.sizes), at.residual
         if len(at.rows) < len(self.rows):  # GMRES spends nothing on a row of zeros
             rhs = placed(torch.zeros_like(rhs), at.rows, picked(rhs, at.rows))
-        needed = 0.1 * self.tolerance / max(at.sizes[row] for row in at.rows)
-        enough = min(max(needed, self.gain / 3, 1e-6), 1e-2)
         step, failures = self.linear.solve(picked(rhs, self.rows), self.own_normal, enough)
         causes = {self.rows[place]: cause for place, cause in failures.items()}
         return Step(placed(at.value, self.rows, step), causes)

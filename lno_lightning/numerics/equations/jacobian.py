@@ -33,7 +33,7 @@ from lno_lightning.numerics.spectrum import Spectrum, dense_spectra
 from lno_lightning.numerics.steppers.base import Tangent
 
 MOST_SHIFTS = 3
-EXACT = 1e-13  # a Jacobian action that is so nearly linear is exact, and so everywhere
+EXACT = 1e-11  # a Jacobian action that is so nearly linear is exact, and so everywhere
 WIDE_BLOCK = 20
 CALL_NUMBERS = 2**17  # entries of the directions in one call
 

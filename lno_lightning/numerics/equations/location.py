@@ -152,7 +152,7 @@ def _differ(values: dict[float, float], first: float, second: float) -> bool:
 def zero_of(
     equations: Solvable, first: Point, second: Point, test: Test, kind: str | None
 ) -> list[Event]:
-    """The zero between two neighbours, if there is one. A pole changes the sign too, and is none."""
+    """The zero between two neighbours, if there is one. A pole is none."""
     before, after = test(first), test(second)
     if not before * after <= 0 or before == after:
         return []

@@ -95,7 +95,7 @@ def _point(steady: Steady, event: Event, verdict: Verdict, orbit: PeriodicOrbit)
 
 
 def _criticality(steady: Steady, hopf: SpecialPoint, orbits: Sequence[PeriodicOrbit]) -> str:
-    """Where the Lyapunov coefficient leaves it open, the side that the first orbits take may tell."""
+    """Where the Lyapunov coefficient leaves it open, the side of the first orbits may tell."""
     problem = steady.problem
     least = max(MARGIN * (hopf.uncertainty or 0.0), 1e-7 * problem.parameter_scale)
     clear = [o.parameter for o in orbits if abs(o.parameter - hopf.parameter) > least]

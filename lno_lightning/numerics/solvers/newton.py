@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal, NamedTuple
 
 import torch
@@ -85,6 +86,7 @@ def newton(
     max_iterations: int = 30,
     backtracks: int = 8,
     memory: int = 3,
+    at_once: bool = False,
     weight: Function | None = None,
     halt: Callable[[], bool] | None = None,
 ) -> Roots:
@@ -93,7 +95,8 @@ def newton(
     `solve` applies the inverse Jacobian to the residual, and may be inexact: a step need only
     bring weight(x)·|function(x)| below its largest value over the last `memory` iterates. That
     slack lets Newton move a front, which raises the residual before it lowers it. A problem that
-    is done costs no more evaluations. The host reads the norms once for each evaluation.
+    is done costs no more evaluations. The host reads the norms once for each evaluation. Where a
+    call costs more than its rows, all the shorter steps are tried `at_once`.
     """
 
     def evaluate(x: Tensor, rows: Rows) -> tuple[Tensor, list[float], list[float]]:
@@ -103,7 +106,8 @@ def newton(
         size = values.norm(dim=1)
         return values, *torch.stack([size, size * weight(x, rows)]).tolist()
 
-    count = len(guess)
+    count, shorter = len(guess), [0.5 ** (k + 1) for k in range(backtracks)]
+    tries = [[1.0], *([shorter] if at_once and shorter else ([x] for x in shorter))]
     rows = slow = list(range(count))
     value, (residual, sizes, first) = guess, evaluate(guess, rows)
     targets, merits = [max(tolerance, gain * size) for size in sizes], [[x] for x in first]
@@ -123,23 +127,23 @@ def newton(
         step, failures = solve(Iterate(value, residual, sizes, rows))
         causes |= {row: failures.get(row, "") for row in rows}
         searching, slow = rows, []
-        for halvings in range(backtracks + 1):
-            length = 0.5**halvings
-            trial = picked(torch.add(value, step, alpha=-length), searching)
-            reached, new_sizes, new_merits = evaluate(trial, searching)
-            taken = [
-                place
-                for place, row in enumerate(searching)
-                if new_merits[place] <= (1 - 0.1 * length) * max(merits[row][-memory:])
-            ]
-            if moved := [searching[place] for place in taken]:
-                value = placed(value, moved, picked(trial, taken))
-                residual = placed(residual, moved, picked(reached, taken))
-            for place, row in zip(taken, moved, strict=True):
+        for lengths in tries:
+            start, change = picked(value, searching), picked(step, searching)
+            trial = torch.cat([torch.add(start, change, alpha=-x) for x in lengths])
+            reached, new_sizes, new_merits = evaluate(trial, searching * len(lengths))
+            taken: dict[int, int] = {}  # for each row, the place of its longest step that gains
+            for place, (length, row) in enumerate(product(lengths, searching)):
+                if new_merits[place] <= (1 - 0.1 * length) * max(merits[row][-memory:]):
+                    taken.setdefault(row, place)
+            if moved := sorted(taken):
+                places = [taken[row] for row in moved]
+                value = placed(value, moved, picked(trial, places))
+                residual = placed(residual, moved, picked(reached, places))
+            for row, place in taken.items():
                 slow += [row] if new_sizes[place] > 0.1 * sizes[row] else []
                 sizes[row] = new_sizes[place]
                 merits[row].append(new_merits[place])
-            if not (searching := sorted(set(searching) - set(moved))):
+            if not (searching := [row for row in searching if row not in taken]):
                 break
         floor = _at_floor(function, Iterate(value, residual, sizes, searching))
         for row in searching:

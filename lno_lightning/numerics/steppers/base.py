@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from lno_lightning.numerics.steppers.duals import DualConstants
 from lno_lightning.support.errors import require
 
+MANY_DIRECTIONS = 8  # from which a shared evaluation repays the overhead of `vmap`
+
 Tangent = Callable[[Tensor, Tensor], Tensor]
 """Maps changes of state and parameter to the change of the next state.
 
@@ -45,16 +47,28 @@ class TimeStepper(nn.Module):
 
 
 def jvp_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -> Tangent:
-    """Jacobian actions by forward-mode differentiation, all directions in one call."""
+    """Jacobian actions by forward-mode differentiation, all directions in one call.
+
+    Many directions share one evaluation of the step, by `vmap`, where the stepper allows that.
+    """
+    step, may_share = _with_dual_constants(stepper), True
+
+    def along(d_state: Tensor, d_parameter: Tensor) -> Tensor:
+        base = state.expand_as(d_state).clone(), parameter.expand_as(d_parameter).clone()
+        return torch.func.jvp(step, base, (d_state, d_parameter))[1]
 
     def tangent(d_state: Tensor, d_parameter: Tensor) -> Tensor:
+        nonlocal may_share
         # Inference tensors carry no derivative, which would read as multipliers of zero.
         # Copies made outside inference mode are ordinary tensors.
         with torch.inference_mode(False), torch.no_grad():
-            base = state.expand_as(d_state).clone(), parameter.expand_as(d_parameter).clone()
-            return torch.func.jvp(
-                _with_dual_constants(stepper), base, (d_state.clone(), d_parameter.clone())
-            )[1]
+            changes = d_state.clone(), d_parameter.clone()
+            if may_share and len(d_state) >= MANY_DIRECTIONS:
+                try:
+                    return torch.func.vmap(along)(*changes)
+                except RuntimeError:  # such as work in place on a tensor that the step made
+                    may_share = False
+            return along(*changes)
 
     return tangent
 

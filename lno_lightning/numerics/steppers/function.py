@@ -116,3 +116,9 @@ class FunctionStepper(TimeStepper):
             return torch.from_numpy(np.stack([self.step(u, p) for u, p in inputs])).to(
                 states.device
             )
+
+
+def is_differentiable(stepper: TimeStepper) -> bool:
+    """Whether `jvp` can pass through it, which it cannot through a black box."""
+    functions = (part for part in stepper.modules() if isinstance(part, FunctionStepper))
+    return all(function.route == "torch" for function in functions)

@@ -7,5 +7,5 @@ search:
   _target_: lno_lightning.numerics.escape.times.EscapeSearch
   method: auto  # or grid, splitting
   values: null  # of the parameter, along the branches
-  walkers: 400  # of splitting
+  walkers: 300  # of splitting
   seed: 0

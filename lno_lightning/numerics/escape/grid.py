@@ -31,7 +31,7 @@ FINEST, COARSEST = 0.25, 1.5  # the spacing, over the size of a kick
 USUAL_CELLS, FEWEST_CELLS = 1500, 40  # in all, where the kicks leave a choice; along an axis
 MOST_ENTRIES, MOST_WORK = 4e6, 1e10  # of the matrix, and the products that factor it
 REACH = {1: 14.0, 2: 7.0}  # standard deviations to which a kick is followed, by dimension
-STRAY = 0.3  # the distance from the data, in half-ranges, at which a run starts anew
+STRAY = 0.5  # the distance from the data, in half-ranges, at which a run starts anew
 LEAK = 1e-10  # the chance in each step of starting anew, so that no false trap holds a run for ever
 SAMPLE = 64
 
@@ -53,7 +53,7 @@ class Chain:
         self._connect()
 
     def passage(self, basin: Basin) -> Passage:
-        """Its error is the first-order effect of what the grid does to the kicks."""
+        """Its error is the first-order effect of what the grid does to the kicks and the runs."""
         home, arrived = self._cell(basin.home[None]), basin.near_an_end(self.states).cpu().numpy()
         free = self.live & ~arrived
         free[home] = False
@@ -84,6 +84,9 @@ class Chain:
         ]
         widened = abs((by_covariance * (self.widened - self.spread)).sum())
         cut = np.abs(effect[self.squares > (self.reach - 1) ** 2]).sum()
+        # The escapes that were under way when their runs strayed.
+        straying = (visits * (self.matrix @ (~self.live & ~arrived).astype(float)))[free]
+        cut += straying @ factors.solve(entering[free]) / chance
         barrier = np.abs((by_covariance * self.widened).sum((1, 2)))
         return Passage(
             steps,

@@ -39,7 +39,7 @@ class EscapeSearch:
 
     method: str = "auto"  # a grid where one resolves the kicks, and otherwise splitting
     values: int | None = None  # of the parameter along a diagram; fewer by default for splitting
-    walkers: int = 400
+    walkers: int = 300
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -26,7 +26,7 @@ FIELD_POINTS = 16  # an axis of a state that has so many entries is taken for sp
 # The share of the budget that is spent widely, and the fewest calls. A random step needs many
 # calls in one place to average its kicks; any other has told all with one.
 WIDE_IF_RANDOM, WIDE_OTHERWISE, FEWEST_WIDE = 0.2, 0.5, 2000
-# Steps in a burst. With many variables a burst must last until the fast ones have settled.
+# Steps in a burst. With many variables and no kicks, one must last until the fast ones settle.
 SHORT_BURST, LONG_BURST = 4, 12
 HEALING = 2  # steps in which a field's start comes to meet its boundary conditions
 
@@ -133,7 +133,13 @@ class StepSystem(System):
 
     @property
     def burst(self) -> int:
-        return SHORT_BURST if math.prod(self.layout.shape) <= FEW else LONG_BURST
+        few = math.prod(self.layout.shape) <= FEW
+        return SHORT_BURST if few or self.is_random else LONG_BURST
+
+    @property
+    def healing(self) -> int:
+        """Under kicks, the starts are the only smooth states, and so are kept."""
+        return HEALING if self.layout.grid and not self.is_random else 0
 
     def spread(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Starts and parameters, all over their ranges."""
@@ -152,7 +158,7 @@ class StepSystem(System):
         calls = max(round(share * self.budget), FEWEST_WIDE)
         if self.further_ranges or self.budget < 1.25 * calls:
             calls = self.budget
-        return recorder.record(propose, calls, self.burst, HEALING if self.layout.grid else 0)
+        return recorder.record(propose, calls, self.burst, self.healing)
 
     def save(self, path: str | Path) -> None:
         """Write all that the step has returned, as an ordinary data file."""

@@ -1,6 +1,6 @@
 """Where new runs should start: around the parts of the diagram that are least certain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -23,6 +23,7 @@ FOLD_RADIUS, SLOPE_RADIUS = 0.15, 0.5
 SPAN, KICKED_SPAN = 30.0, 3.0  # the largest nudge over the smallest
 POINTS_SHARE, KICKED_POINTS_SHARE = 1.0, 5.0  # of the special points, over that of the branches
 KICKED_SEARCH = Continuation(max_branches=6, starts=12, deflation=False)
+MEMBERS = 6  # that give the errors, which need only be rough
 NEIGHBOURS = 4  # in the parameter, among which a state finds another across a barrier
 
 
@@ -45,6 +46,7 @@ class Plan:
     def of(cls, model: Model, radius: float, kicked: bool = False) -> Self:
         """`radius` is that of the nudges for a step with no kicks."""
         dynamics, radius = model.subject(), SLOPE_RADIUS if kicked else radius
+        dynamics = replace(dynamics, members=dynamics.members[:MEMBERS])
         if dynamics.bounds[0] == dynamics.bounds[1]:
             targets = [
                 Target(s.state, s.parameter, 1.0, radius) for s in find_steady_states(dynamics)

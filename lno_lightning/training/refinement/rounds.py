@@ -14,12 +14,13 @@ from lno_lightning.numerics.steppers.base import Composed, TimeStepper
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.support.errors import ConvergenceError, require
 from lno_lightning.systems.base import SimulatedSystem, System, run_bursts
-from lno_lightning.systems.simulator.system import HEALING, StepSystem
+from lno_lightning.systems.simulator.system import StepSystem
 from lno_lightning.training.refinement.planning import Plan
 
 log = logging.getLogger(__name__)
 
 SHARES = (0.35, 1.0)  # of what is left of a budget, for each round
+KICKED_STEPS = 2  # of a burst. Kicks soon carry a run away from where it was aimed.
 EXPLORING = 0.08  # the share of a round's starts that are still spread widely
 
 
@@ -128,8 +129,8 @@ class Spending(Refinement):
             return starts, values.clip(*system.ranges.T)
 
         calls = math.ceil(self._shares.pop(0) * (system.budget - recorder.calls))
-        healing = HEALING if model.layout.grid and not recorder.random else 0
-        bursts = recorder.record(propose, calls, self.steps + healing, healing)
+        steps = KICKED_STEPS if recorder.random else self.steps
+        bursts = recorder.record(propose, calls, steps, system.healing)
         self._account(model)
         return bursts
 

@@ -5,6 +5,7 @@ are of use. But one variable's law bends along few directions. So each has cosin
 whose directions are drawn again from the gradients of a pilot fit.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,63 +15,85 @@ import torch
 
 from lno_lightning.operators.fitting.chains import Array, Index
 from lno_lightning.operators.randonet.branch import Branch
+from lno_lightning.operators.randonet.kicked.lattice import Lattice
 
 # Budgets of cosines: those that variables own, in all and for one; those that all share; and those
 # of its own and its neighbours that one variable reads.
-OWNED, MOST_OWN, FEWEST_OWN, SHARED, READ = 1000, 80, 10, 80, 200
+OWNED, MOST_OWN, FEWEST_OWN, SHARED, READ = 1000, 80, 12, 80, 200
 LINEAR, MOST_DEGREE = 200, 3  # features of the linear part, and its degree in a parameter
-AFFINE, DRIFT, COMMON, OWN = range(4)  # groups of the prior; those of the neighbours follow
+# Groups of the prior; those of the neighbours follow. Only the first has no factor to choose.
+AFFINE, NEAR, FAR, DRIFT, COMMON, OWN = range(6)
 POWER = 0.7  # of the gradients' covariance. Below 1, faint directions are still explored.
 
 
 @dataclass(frozen=True)
 class Features:
-    """Inputs are a state's coordinates, each of size about 1, and then the scaled parameters."""
+    """Inputs are a state's coordinates, each of size about 1, and then the scaled parameters.
+
+    On a `lattice`, the cosines of one site are those of any other, shifted.
+    """
 
     directions: Array  # (inputs, cosines): the shared ones, then those of each variable in turn
     phases: Array
     bandwidth: float
-    neighbours: Index  # (variables, count): each itself, then those that act on it most
+    neighbours: Index  # (variables, count): those whose cosines each reads
     varying: Index  # the parameters that do
+    lattice: Lattice | None
 
     @classmethod
-    def first(cls, inputs: Array, targets: Array, bandwidth: float, seed: int) -> Self:
-        """A variable's cosines read it, and what acts on it in a linear fit."""
-        rng, (size, count) = np.random.default_rng([seed, 9]), (targets.shape[1], inputs.shape[1])
-        centred, own = inputs - inputs.mean(0), int(np.clip(OWNED // size, FEWEST_OWN, MOST_OWN))
-        covariance = centred.T @ centred
-        slopes = np.linalg.solve(covariance + np.eye(count), centred.T @ targets)[:size].T
-        slopes *= 1 - np.eye(size)
-        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
-        apart = rng.uniform(size=(size, 1, own)) < 0.5
-        factors = np.where(apart, rng.normal(size=(size, size, own)), rng.normal(size=apart.shape))
-        owned = slopes[..., None] * factors * 10 ** rng.uniform(-1.5, 0.5, apart.shape)
-        owned[np.arange(size), np.arange(size)] = rng.normal(size=(size, own))
-        shared = covariance[:size, :size] @ rng.normal(size=(size, SHARED))
-        states = _normalised(np.hstack([shared, *owned]), inputs[:, :size])
-        drifts = rng.normal(size=(count - size, states.shape[1]))
-        directions = np.r_[states, drifts * 10 ** rng.uniform(-1.5, 0.0, states.shape[1])]
-        order = np.argsort(-np.abs(slopes) - 2 * np.eye(size), axis=1)[:, : READ // own]
-        phases = rng.uniform(0, 2 * np.pi, directions.shape[1])
+    def first(
+        cls, inputs: Array, slopes: Array, lattice: Lattice | None, bandwidth: float, seed: int
+    ) -> Self:
+        """A variable's cosines read it, and what acts on it by the `slopes` of a linear fit."""
+        rng, size = np.random.default_rng([seed, 9]), len(slopes)
+        own = int(np.clip(OWNED // size, FEWEST_OWN, MOST_OWN))
+        others = slopes * (1 - np.eye(size))
+        neighbours = np.argsort(np.where(np.eye(size), -np.inf, -np.abs(others)), axis=1)
+        rows, selves = others, np.eye(size)
+        if lattice:
+            neighbours = np.tile(lattice.reads, (lattice.fields, 1))
+            rows, selves = (_by_field(lattice, x[:, None]).mean(1) for x in (others, selves))
+        drifts = inputs.shape[1] - size
+        shared = np.cov(inputs.T)[:size, :size] @ rng.normal(size=(size, SHARED))
+        parts = [shared, *(_guessed(*pair, own, rng) for pair in zip(rows, selves, strict=True))]
+        parts = [
+            np.r_[
+                part / np.linalg.norm(part, axis=0).clip(1e-150),
+                rng.normal(size=(drifts, part.shape[1]))
+                * 10 ** rng.uniform(-1, 0.5, part.shape[1]),
+            ]
+            for part in parts
+        ]
         varying = np.flatnonzero(np.abs(inputs[:, size:]).max(0))
-        return cls(_spread(directions, inputs, rng), phases, bandwidth, order, varying)
+        blank = cls(shared, shared[0], bandwidth, neighbours[:, : READ // own], varying, lattice)
+        return blank._along(parts, inputs, rng)
 
     def adapted(self, inputs: Array, readout: Array, noise: Array, seed: int) -> Self:
         """With directions along which the slopes of this readout change over the `inputs`."""
         rng, frequencies = np.random.default_rng([seed, 10]), self.bandwidth * self.directions
         slopes = np.sin(inputs @ frequencies + self.phases)
         slopes -= slopes.mean(0)
-        metrics = []
-        for output, weights in enumerate(readout[self.linear :].T):
-            used = self.columns(output)[0][self.linear :] - self.linear
-            gradients = slopes[:, used] * weights[used] @ frequencies[:, used].T
-            metrics.append(gradients.T @ gradients / noise[output])
-        counts = [SHARED, *[self._own] * len(metrics)]
-        directions = [
-            _root(metric) @ rng.normal(size=(len(metric), count))
-            for metric, count in zip([np.sum(metrics, 0), *metrics], counts, strict=True)
-        ]
-        return replace(self, directions=_spread(np.hstack(directions), inputs, rng))
+        gradients = []
+        for weights in (readout[self.linear :] / noise**0.5).T:
+            used = weights != 0
+            gradients.append(slopes[:, used] * weights[used] @ frequencies[:, used].T)
+        own = _by_field(self.lattice, np.stack(gradients)) if self.lattice else gradients
+        shared = _drawn(np.concatenate(gradients), SHARED, rng)
+        return self._along([shared, *(_drawn(x, self._own, rng) for x in own)], inputs, rng)
+
+    def _along(self, parts: Sequence[Array], inputs: Array, rng: np.random.Generator) -> Self:
+        """With the shared directions, then those of each variable or field, at random lengths."""
+        directions, phases, lattice = [], [], self.lattice
+        for index, part in enumerate(parts):
+            seen, phase = inputs, rng.uniform(0, 2 * np.pi, part.shape[1])
+            if tiled := lattice if index else None:
+                seen = tiled.local(inputs, tiled.members(0)[0])
+            # As in `Branch.draw`, a length of 1 turns by a radian over half of the data's range.
+            part = part / (np.ptp(seen @ part, axis=0) / 2).clip(1e-150)
+            part *= 0.3 + np.abs(rng.normal(size=len(phase)))
+            directions.append(tiled.copies(part) if tiled else part)
+            phases.append(np.resize(phase, directions[-1].shape[1]))
+        return replace(self, directions=np.hstack(directions), phases=np.concatenate(phases))
 
     def __call__(self, inputs: Array) -> Array:
         size = len(self.neighbours)
@@ -86,10 +109,28 @@ class Features:
 
     def columns(self, output: int) -> tuple[Index, Index]:
         """The features that a variable reads, and the group of each."""
-        affine, common = 1 + len(self.neighbours), self.linear + SHARED
-        owned = common + self._own * self.neighbours[output, :, None] + np.arange(self._own)
-        sizes = [affine, self.linear - affine, SHARED, *[self._own] * len(owned)]
-        return np.r_[np.arange(common), owned.ravel()], np.repeat(np.arange(len(sizes)), sizes)
+        affine = np.full(1 + len(self.neighbours), FAR if self.lattice else AFFINE)
+        if self.lattice:
+            affine[self._stencil(output)] = NEAR
+        owned, groups = self._owned(output)
+        common = np.repeat([DRIFT, COMMON], [self.linear - len(affine), SHARED])
+        return np.r_[: self.linear + SHARED, owned], np.r_[affine, common, groups]
+
+    def tied(self, output: int) -> tuple[Index, Index]:
+        """The same for the law that the sites of a lattice share, in the order of its weights."""
+        stencil, (owned, groups) = self._stencil(output), self._owned(output)
+        linear = (np.arange(0, self.linear, 1 + len(self.neighbours))[:, None] + stencil).ravel()
+        affine = np.where(np.arange(len(linear)) < len(stencil), AFFINE, DRIFT)
+        return np.r_[linear, owned], np.r_[affine, groups]
+
+    def _stencil(self, output: int) -> Index:
+        assert self.lattice is not None
+        return np.r_[0, 1 + self.lattice.reads[output % len(self.lattice.reads)]]
+
+    def _owned(self, output: int) -> tuple[Index, Index]:
+        owners = self.neighbours[output]
+        columns = self.linear + SHARED + self._own * owners[:, None] + np.arange(self._own)
+        return columns.ravel(), OWN + np.arange(len(owners)).repeat(self._own)
 
     def stepping(self, readout: Array) -> Branch:
         branch = Branch()
@@ -120,16 +161,21 @@ class Features:
         return branch
 
 
-def _root(metric: Array) -> Array:
-    squares, axes = np.linalg.eigh(metric)
-    return axes * squares.clip(0) ** (POWER / 2) @ axes.T
+def _guessed(slopes: Array, itself: Array, count: int, rng: np.random.Generator) -> Array:
+    """Directions on a variable `itself`, and on what acts on it: in sum, or each on its own."""
+    apart = rng.normal(size=(len(slopes), count))
+    factors = np.where(rng.uniform(size=count) < 0.5, apart, rng.normal(size=count))
+    factors *= 10 ** rng.uniform(-1.5, 0.5, count) / max(np.linalg.norm(slopes), 1e-150)
+    return slopes[:, None] * factors + itself[:, None] * rng.normal(size=count)
 
 
-def _normalised(directions: Array, inputs: Array) -> Array:
-    """So that the data spans a length of 2 along each."""
-    return directions / (np.ptp(inputs @ directions, axis=0) / 2).clip(1e-150)
+def _drawn(gradients: Array, count: int, rng: np.random.Generator) -> Array:
+    squares, axes = np.linalg.eigh(gradients.T @ gradients)
+    root = axes * squares.clip(0) ** (POWER / 2) @ axes.T
+    return root @ rng.normal(size=(len(root), count))
 
 
-def _spread(directions: Array, inputs: Array, rng: np.random.Generator) -> Array:
-    """Over the range of wavelengths that `Branch.draw` gives."""
-    return _normalised(directions, inputs) * (0.3 + np.abs(rng.normal(size=directions.shape[1])))
+def _by_field(lattice: Lattice, rows: Array) -> Array:
+    """Each variable's rows on all inputs, gathered for each field as rows on the local inputs."""
+    fields = map(lattice.members, range(lattice.fields))
+    return np.stack([np.concatenate([lattice.local(rows[k], k) for k in own]) for own in fields])

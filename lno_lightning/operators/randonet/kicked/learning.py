@@ -14,6 +14,7 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.kicks.variance import Variance
 from lno_lightning.operators.randonet.kicked.features import Features
+from lno_lightning.operators.randonet.kicked.lattice import Lattice
 from lno_lightning.operators.randonet.kicked.regression import LEAST_NOISE, Regressions, Steps, Sums
 from lno_lightning.operators.randonet.noisy import DRAWS, NoisyFit
 from lno_lightning.operators.randonet.settings import Learning
@@ -38,14 +39,14 @@ def fit_kicked(splits: WholeRuns, symmetry: Symmetry, settings: Learning, seed: 
     code, rng = _coordinates(train, symmetry), np.random.default_rng([seed, 8])
     with progress("Fitting") as advance:
         sample = _steps(train.thinned(PILOT_ROWS), code, symmetry)
-        fit, weighted = _piloted(sample, settings.bandwidth, seed, advance)
+        fit, weighted = _piloted(sample, train.layout.shape[1:], settings.bandwidth, seed, advance)
         train = train.thinned(int(min(MOST_WORK / len(fit.readout) ** 2, MOST_ROWS)))
         steps = weighted(_steps(train, code, symmetry))
         tested = torch.isin(train.index, test.index).repeat(len(symmetry)).numpy()
         blind = Sums.of(steps[~tested], fit.features)
         sums = blind + Sums.of(steps[tested], fit.features)
         advance()
-        fit = fit.solved(sums)
+        fit = fit.solved(sums, again=True)
         count = DRAWS if settings.ensemble is None else settings.ensemble
         untested = fit.solved(blind, 0) if blind.count else fit
         readouts = np.stack([fit.readout, *fit.draws(steps, sums, count, rng), untested.readout])
@@ -57,6 +58,7 @@ def fit_kicked(splits: WholeRuns, symmetry: Symmetry, settings: Learning, seed: 
         "branch_width": len(fit.features.phases),
         "bandwidth": fit.features.bandwidth,
         "degree": fit.features.degree,
+        "shared_law": fit.features.lattice is not None,
         "focus": 0.0,
         "damping": 0.0,
         "sensor_noise": [0.0] * len(kicks),
@@ -68,21 +70,38 @@ def fit_kicked(splits: WholeRuns, symmetry: Symmetry, settings: Learning, seed: 
 def pilot_residuals(pairs: Pairs, symmetry: Symmetry, seed: int) -> Array:
     """Of a quick fit to these pairs, in coordinates of size 1."""
     steps = _steps(pairs, _coordinates(pairs, symmetry), symmetry)
-    return _piloted(steps, FIRST_BANDWIDTH, seed, lambda: None)[0].residuals(steps)
+    return _piloted(steps, pairs.layout.shape[1:], FIRST_BANDWIDTH, seed, lambda: None)[
+        0
+    ].residuals(steps)
 
 
 def _piloted(
-    steps: Steps, bandwidth: float | None, seed: int, advance: Callable[[], object]
+    steps: Steps,
+    grid: tuple[int, ...],
+    bandwidth: float | None,
+    seed: int,
+    advance: Callable[[], object],
 ) -> tuple[Regressions, Callable[[Steps], Steps]]:
     """A fit to some of the steps, with the features of the greatest evidence; and its weighting."""
     steps = steps[np.random.default_rng(seed).permutation(len(steps))]
-    features = Features.first(steps.inputs, steps.targets, bandwidth or FIRST_BANDWIDTH, seed)
-    steps = steps[: int(PILOT_WORK / (features.linear + len(features.phases)) ** 2)]
-    noise = (steps.targets - steps.inputs[:, : steps.targets.shape[1]]).var(0).clip(LEAST_NOISE)
-    best = Regressions.first(features, noise).solved(Sums.of(steps, features))
+    size, centred = steps.targets.shape[1], steps.inputs - steps.inputs.mean(0)
+    line = np.linalg.solve(
+        centred.T @ centred + np.eye(centred.shape[1]), centred.T @ steps.targets
+    )
+    slopes, noise = line[:size].T, (steps.targets - centred @ line).var(0).clip(LEAST_NOISE)
+    fits: list[Regressions] = []
+    for lattice in [Lattice.of(grid, slopes), None] if grid else [None]:
+        inputs = steps.inputs[:SURVEYED]
+        features = Features.first(inputs, slopes, lattice, bandwidth or FIRST_BANDWIDTH, seed)
+        if not fits:
+            steps = steps[: int(PILOT_WORK / (features.linear + len(features.phases)) ** 2)]
+        fits.append(Regressions.first(features, noise).solved(Sums.of(steps, features)))
+        if fits[0].departures < 0.5:
+            break
+    best = max(fits, key=lambda fit: fit.evidence)
     weighted = _weighting(steps, best, seed)
     steps = weighted(steps)
-    best = best.solved(Sums.of(steps, features))
+    best = best.solved(Sums.of(steps, best.features))
 
     def improves(features: Features) -> bool:
         nonlocal best
@@ -126,9 +145,11 @@ def _confined(readouts: Array, steps: Steps, noise: float) -> Array:
     """
     size = steps.targets.shape[1]
     states = steps.inputs[:, :size]
-    excited = _projector(np.r_[states, steps.targets], UNEXCITED * noise)
+    mean = states.mean(0)
+    excited = _projector(np.r_[states, steps.targets] - mean, UNEXCITED * noise)
     moving = _projector((steps.targets - states) @ excited, LEAST_NOISE)
     readouts = readouts @ moving
+    readouts[:, 0] += mean - mean @ excited
     readouts[:, 1 : 1 + size] += excited - moving
     return readouts
 
@@ -140,8 +161,11 @@ def _projector(rows: Array, least: float) -> Array:
 
 
 def _coordinates(pairs: Pairs, symmetry: Symmetry) -> Coordinates:
-    """The entries of a state themselves. Those of a field share a scale, and have RMS 1."""
+    """The entries of a state themselves. Those of a field share a mean and a scale."""
     code = Coordinates().fit(pairs, symmetry, pod=False, shrink=False)
+    for field in code.field.long().unique():
+        code.mean[field] = code.mean[field].mean()
+    code.spread = code.encode(pairs.thinned(SURVEYED).before).square().mean(0).sqrt()
     for field in code.field.unique():
         rows = code.field == field
         size = code.spread[rows].square().mean().sqrt()

@@ -1,6 +1,6 @@
 """A Bayesian regression for each variable, on one Gram matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from lno_lightning.operators.fitting.chains import Array, Index
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
-from lno_lightning.operators.randonet.kicked.features import Features
+from lno_lightning.operators.randonet.kicked.features import AFFINE, Features
 
 CHUNK = 2000  # rows of features that are held at a time
 UPDATES = 3  # of the prior and the noise, in one solve
 FIRST_FACTOR = 1e-4  # a weight's prior variance before them
+DEPARTS = 4.0  # the log evidence for which a site departs from the law of its lattice
 LEAST_NOISE = 1e-12  # a variance, beside coordinates of size 1; the Gram matrix resolves no less
 
 
@@ -62,33 +63,89 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class Term:
+    """Weights with one prior: those of a variable, or those that the sites of a field share."""
+
+    outputs: Index  # that it is added to
+    pooled: Index  # the places among those whose steps it is fitted to
+    columns: Index  # (outputs, weights): the features of each
+    prior: Prior
+    active: bool = True  # a site's own term is dropped unless the evidence is for it
+
+    def posterior(self, sums: Sums, readout: Array, noise: Array) -> Posterior:
+        """Given the `readout` of the terms before it."""
+        gram = np.zeros((len(self.prior.shape),) * 2)
+        for output, columns in zip(
+            self.outputs[self.pooled], self.columns[self.pooled], strict=True
+        ):
+            gram += sums.gram[np.ix_(columns, columns)] / noise[output]
+        left = sums.moment[:, self.outputs] - sums.gram @ readout[:, self.outputs]
+        return Posterior(gram, self.gathered(left, noise), self.prior)
+
+    def gathered(self, pulls: Array, noise: Array) -> Array:
+        """The gradient by its weights, from `pulls` as (..., features, its outputs)."""
+        own = pulls[..., self.columns[self.pooled], self.pooled[:, None]]
+        return (own / noise[self.outputs[self.pooled], None]).sum(-2)
+
+    def add(self, weights: Array, readout: Array) -> None:
+        np.add.at(readout, (self.columns, self.outputs[:, None]), weights)
+
+
+@dataclass(frozen=True)
 class Regressions:
+    """The terms are fitted in turn, each to what those before it leave."""
+
     features: Features
-    factors: Array  # (variables, groups), of the prior
+    terms: list[Term]
     noise: Array  # (variables,): the variance of a weighted residual
     readout: Array  # (features, variables)
     evidence: float = -np.inf
 
     @classmethod
     def first(cls, features: Features, noise: Array) -> Self:
-        factors = np.full((len(noise), features.columns(0)[1].max() + 1), FIRST_FACTOR)
-        factors[:, 0] = 1.0
-        return cls(features, factors, noise, np.zeros((0, len(noise))))
+        def term(
+            outputs: Index, pooled: Index, reads: Callable[[int], tuple[Index, Index]]
+        ) -> Term:
+            columns, groups = zip(*map(reads, outputs), strict=True)
+            factors = np.r_[1.0, np.full(groups[0].max(), FIRST_FACTOR)]
+            prior = Prior(np.ones(len(groups[0])), groups[0], factors)
+            return Term(outputs, pooled, np.stack(columns), prior)
 
-    def solved(self, sums: Sums, updates: int = UPDATES) -> Self:
-        """With the prior and the noise brought nearer to those of the greatest evidence."""
-        factors, noise = self.factors.copy(), self.noise.copy()
-        readout, evidence = np.zeros_like(sums.moment), 0.0
-        for output in range(len(noise)):
-            columns, posterior = self._posterior(sums, output)
-            posterior, old = posterior.tuned(updates), noise[output]
+        variables, terms = np.arange(len(noise)), []
+        if lattice := features.lattice:
+            fields = variables.reshape(lattice.fields, -1)
+            terms = [term(field, lattice.members(0), features.tied) for field in fields]
+        terms += [term(own, variables[:1], features.columns) for own in variables[:, None]]
+        return cls(features, terms, noise, np.zeros((0, len(noise))))
+
+    def solved(self, sums: Sums, updates: int = UPDATES, again: bool = False) -> Self:
+        """With the priors and the noise brought nearer to those of the greatest evidence.
+
+        A term that was dropped is tried only if `again`.
+        """
+        readout, penalty = np.zeros_like(sums.moment), np.zeros_like(self.noise)
+        terms, volume = [], 0.0
+        for term in self.terms:
+            if not (term.active or again):
+                terms.append(term)
+                continue
+            posterior = term.posterior(sums, readout, self.noise).tuned(updates)
             mean, prior = posterior.mean, posterior.prior
-            # The squares of the residuals, with the prior's penalty.
-            misfit = sums.squares[output] - old * mean @ posterior.moment
-            noise[output] = max(misfit / sums.count, LEAST_NOISE)
-            evidence += posterior.log_volume - sums.count / 2 * np.log(noise[output])
-            factors[output], readout[columns, output] = prior.factors, mean
-        return replace(self, factors=factors, noise=noise, readout=readout, evidence=evidence)
+            gain = mean @ posterior.moment / 2 + posterior.log_volume
+            if active := bool(gain > DEPARTS or (prior.group == AFFINE).any()):
+                term.add(mean, readout)
+                volume += posterior.log_volume
+                penalty[term.outputs] += (mean**2 / prior.variances).sum() / len(term.outputs)
+            terms.append(replace(term, prior=prior, active=active))
+        misfit = sums.squares + (readout * (sums.gram @ readout - 2 * sums.moment)).sum(0)
+        noise = ((misfit + self.noise * penalty) / sums.count).clip(LEAST_NOISE)
+        evidence = volume - sums.count / 2 * float(np.log(noise).sum())
+        return replace(self, terms=terms, noise=noise, readout=readout, evidence=evidence)
+
+    @property
+    def departures(self) -> float:
+        """The share of the variables that have a law of their own."""
+        return float(np.mean([term.active for term in self.terms[-len(self.noise) :]]))
 
     def residuals(self, steps: Steps) -> Array:
         return np.concatenate([y - x @ self.readout for x, y, _ in steps.weighted(self.features)])
@@ -98,6 +155,8 @@ class Regressions:
 
         Each solves again, with a random prior mean and a random sign on the residuals of each
         block. So they hold for kicks that vary with the state, or are shared among variables.
+        Where variables obey like laws, the prior shrinks all alike, and that bias does not average
+        out. So the prior mean also moves along the weights, by one factor for all terms.
         """
         signs = rng.choice([-1.0, 1.0], (steps.block.max() + 1, count))
         pulls = np.zeros((count, *self.readout.shape))
@@ -106,16 +165,17 @@ class Regressions:
             names = np.unique(block)
             scores = np.stack([rows[block == k].T @ residuals[block == k] for k in names])
             pulls += np.tensordot(signs[names], scores, (0, 0))
-        draws = np.tile(self.readout, (count, 1, 1))
-        for output, noise in enumerate(self.noise):
-            columns, posterior = self._posterior(sums, output)
-            strays = rng.normal(size=(count, len(columns))) / posterior.prior.variances**0.5
-            pull = pulls[:, columns, output] / noise + strays
-            draws[:, columns, output] += posterior.solve(pull.T).T
-        return draws
-
-    def _posterior(self, sums: Sums, output: int) -> tuple[Index, Posterior]:
-        (columns, group), noise = self.features.columns(output), self.noise[output]
-        prior = Prior(np.ones(len(group)), group, self.factors[output])
-        gram = sums.gram[np.ix_(columns, columns)] / noise
-        return columns, Posterior(gram, sums.moment[columns, output] / noise, prior)
+        readout, changes = np.zeros_like(self.readout), np.zeros_like(pulls)
+        alike = rng.normal(size=(count, 1)) * (1 - 1 / len(self.noise)) ** 0.5
+        for term in (term for term in self.terms if term.active):
+            posterior = term.posterior(sums, readout, self.noise)
+            variances, earlier = posterior.prior.variances, changes[..., term.outputs]
+            left = pulls[..., term.outputs] - np.tensordot(earlier, sums.gram, (1, 0)).swapaxes(
+                1, 2
+            )
+            strays = rng.normal(size=(count, len(variances))) * variances**0.5
+            pull = term.gathered(left, self.noise) + (strays + alike * posterior.mean) / variances
+            for weights, change in zip(posterior.solve(pull.T).T, changes, strict=True):
+                term.add(weights, change)
+            term.add(posterior.mean, readout)
+        return self.readout + changes

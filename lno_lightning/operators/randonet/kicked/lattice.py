@@ -1,0 +1,60 @@
+"""The sites of a lattice, which may share one law."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lno_lightning.operators.fitting.chains import Array, Index
+
+REACH = (6, 2, 1)  # of the sites that the shared law reads, along each of one, two or three axes
+WRAPS = 0.5  # the coupling across the ends of a ring, at least, over that of other neighbours
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Variables are numbered by field, and then by site."""
+
+    reads: Index  # (sites, entries): those around each site, the nearest first; mirrored at a wall
+    inner: NDArray[np.bool_]  # the sites that are far enough from a wall to obey the shared law
+    fields: int
+
+    @classmethod
+    def of(cls, grid: tuple[int, ...], slopes: Array) -> Self:
+        """`slopes` are those of a linear fit, (outputs, inputs). They tell which axes are rings."""
+        fields = len(slopes) // math.prod(grid)
+        coupling = np.abs(slopes).reshape(2 * (fields, math.prod(grid))).sum((0, 2))
+        sites, sizes = np.indices(grid).reshape(len(grid), -1), np.array(grid)[:, None]
+        reach = np.minimum(REACH[len(grid) - 1], (sizes - 1) // 2)
+        offsets = np.indices(tuple(2 * reach[:, 0] + 1)).reshape(len(grid), -1) - reach
+        offsets = offsets[:, (offsets**2).sum(0).argsort(kind="stable")]
+        places, inner = [], np.ones(sites.shape[1], bool)
+        for axis, size in enumerate(grid):
+            following = np.roll(np.arange(len(inner)).reshape(grid), -1, axis).ravel()
+            links = (coupling + coupling.T)[np.arange(len(inner)), following]
+            place = sites[axis][:, None] + offsets[axis]
+            if links[sites[axis] == size - 1].mean() > WRAPS * links.mean():
+                places.append(place % size)
+                continue
+            places.append(np.minimum(place % (2 * size), (-1 - place) % (2 * size)))
+            inner &= np.minimum(sites[axis], size - 1 - sites[axis]) >= (reach[axis] + 1) // 2
+        near = np.ravel_multi_index(tuple(places), grid)
+        reads = near[..., None] + len(inner) * np.arange(fields)
+        return cls(reads.reshape(len(inner), -1), inner, fields)
+
+    def members(self, field: int) -> Index:
+        """The variables of a field that obey the shared law."""
+        return field * len(self.inner) + np.flatnonzero(self.inner)
+
+    def local(self, rows: Array, variable: int) -> Array:
+        """Of rows with all variables and then the parameters, what one variable's law reads."""
+        size = self.fields * len(self.inner)
+        return np.c_[rows[:, self.reads[variable % len(self.inner)]], rows[:, size:]]
+
+    def copies(self, directions: Array) -> Array:
+        """`directions` on the `local` inputs, as directions on all inputs for each site in turn."""
+        count = len(directions) + self.fields * len(self.inner) - self.reads.shape[1]
+        basis = np.eye(count)
+        return np.hstack([self.local(basis, site) @ directions for site in range(len(self.inner))])

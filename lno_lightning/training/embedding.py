@@ -20,12 +20,13 @@ from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.systems.base import System
 from lno_lightning.training.survey import ROWS, misses, products, waves
 
-FAINTEST_NOISE = 1e-4  # of a coordinate's RMS; below it a one-step fit has no bias that matters
-PLAIN_NOISE = 1e-2  # an error of the widest fit that a short record allows, which counts as noise
+# Errors of a step, over a coordinate's RMS. Below the first, a one-step fit is unbiased enough.
+# More than a few coordinates make whole runs dear, and get them only above the second.
+FAINT_NOISE, PLAIN_NOISE, FEW_COORDINATES = 1e-4, 1e-2, 4
 # Of two one-step fits. If the wider leaves this share of the error, what is left is noise.
 WIDTHS, PLATEAU = (60, 300), 0.5
 FEWEST_STEPS = 12  # that can show noise
-MOST_ORDER = 8  # samples in a state
+HISTORY = 4  # samples from which those fits predict the next
 FINEST = 0.05  # of the state's RMS: the motion in a step, below which samples are skipped
 HORIZON = 8  # lags over which forecasts are compared, and as many give them their start
 TRIAL_ENTRIES = 5000  # rows × coordinates, on which each number of delays is tried
@@ -68,7 +69,7 @@ def find_embedding(data: Trajectories, system: System, seed: int) -> Embedding |
 
 def _noisy(chains: Chains, draws: Draws) -> bool:
     """Whether a typical step has an error that neither features nor earlier samples remove."""
-    chains = chains.of_order(int(np.clip(np.median(chains.lengths) - 1, 1, MOST_ORDER // 2)))
+    chains = chains.of_order(int(np.clip(np.median(chains.lengths) - 1, 1, HISTORY)))
     # A sensor that is stuck on one reading shows nothing of its noise.
     moves = (chains.values[chains.steps] != chains.values[chains.steps - 1]).any(1)
     steps = draws.rng.permutation(chains.steps[moves])[:ROWS]
@@ -87,7 +88,7 @@ def _noisy(chains: Chains, draws: Draws) -> bool:
 
     def error(width: int) -> torch.Tensor:
         errors = []
-        for inputs in (states[:, :size], states / states.std(0).clamp_min(FAINTEST_NOISE)):
+        for inputs in (states[:, :size], states / states.std(0).clamp_min(FAINT_NOISE)):
             inputs = torch.cat([inputs, parameter], 1)
             features = torch.cat(
                 [line, waves(inputs, width, (width / WIDTHS[0]) ** 0.25, draws)], 1
@@ -97,8 +98,11 @@ def _noisy(chains: Chains, draws: Draws) -> bool:
 
     shrink = min(len(steps) / (4 * WIDTHS[1]), 1.0)
     narrow, wide = (error(max(int(shrink * width), 1)) for width in WIDTHS)
+    # In a short record, even the error that more features would remove acts as noise.
     stays = (wide > PLATEAU * narrow) | ((shrink < 1) & (wide > PLAIN_NOISE))
-    return bool((stays & (narrow > FAINTEST_NOISE)).any())
+    return bool(
+        (stays & (narrow > (FAINT_NOISE if size <= FEW_COORDINATES else PLAIN_NOISE))).any()
+    )
 
 
 def _time_scales(pairs: Pairs, values: Array) -> tuple[int, int]:
@@ -137,7 +141,7 @@ def _delays(
 ) -> int:
     """More are added until the fit's errors are white, or its forecasts stop improving."""
     length = int(np.median(chains_at(lag).lengths))
-    deepest, lead = min(MOST_ORDER, length // 3), min(HORIZON, length // 2)
+    deepest, lead = min(MOST_COORDINATES // code.rank, length // 3), min(HORIZON, length // 2)
     span, counts = (lead + HORIZON) * lag, data.lengths.numpy()
     since = np.concatenate([np.arange(count) for count in counts])  # samples since the run began
     window = (since % span == 0).cumsum()

@@ -18,7 +18,7 @@ from lno_lightning.operators.fitting.whole_runs import (
 )
 
 PLAIN_ROUNDS = 4  # without sensor noise; they find how the noise's size varies
-SETTLED = 0.5  # a round that gains less log-likelihood moves nothing by a standard error
+SETTLED = 0.4  # log-likelihood for each coordinate; less moves nothing by a standard error
 SLACK, HALVINGS = 3.0, 5  # the log-likelihood that a round may lose, as its linearisation moves
 
 
@@ -62,7 +62,7 @@ def settle(chains: Chains, estimate: Estimate, rounds: int, seed: int = 0) -> So
     solution = Round(chains, estimate, sources, seed).resmoothed().solved()
     for _ in range(rounds - 1):
         (estimate, gain), before = solution.improved(), solution.linear.estimate
-        if gain < SETTLED:
+        if gain < SETTLED * chains.values.shape[1]:
             break
         move = (estimate.variances - before.variances) / before.variances.sum(0)
         if np.vdot(move, last_move) < -np.vdot(last_move, last_move) / 2:

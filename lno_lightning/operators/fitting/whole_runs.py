@@ -5,7 +5,7 @@ is left is a ridge regression on rows whitened by a banded Cholesky factor; `noi
 model. The same factor gives new states, and a step of Fisher scoring for the noise's variances.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -20,7 +20,7 @@ from lno_lightning.operators.fitting.noise import SENSOR, Covariance, Sources
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
 
 PROBES = 8  # simulated records that estimate traces; they add an eighth to the noise's variance
-CHUNK = 2_000_000  # whitened entries that are held at a time
+CHUNK, HELD = 2_000_000, 30_000_000  # whitened entries: made at a time, and kept for a second pass
 GROWTH = 5.0  # of a variance in a round, up or down. Kicks fade slowly, which anneals the fit.
 LEAST_VARIANCE = 1e-14  # beside coordinates of size 1
 LEAST_SHARE = 1e-9  # of one kind of noise in their sum, which keeps C well enough conditioned
@@ -141,7 +141,8 @@ class Solution:
         before, size = linear.estimate, linear.chains.values.shape[1]
         own = basis is before.basis
         self.rows = linear.rows if own else regressors(basis, linear.chains, before.values)
-        self.gram = np.asarray(sum(block.T @ block for _, block in self._whitened()))
+        held = list(self._whitened()) if self.rows.size * size**2 <= HELD else []
+        self.gram = np.asarray(sum(block.T @ block for _, block in held or self._whitened()))
         pulls = self.covariance.colour(self.covariance.whiten(linear.targets.ravel()))
         self.tilt = self._tilt()
         posterior = Posterior(self.gram, self._gather(pulls)[:, 0] + self.tilt, before.prior(basis))
@@ -149,6 +150,7 @@ class Solution:
         self.readout = self.posterior.mean.reshape(-1, size) if moves else before.readout
         self.residual = linear.residual(self.rows @ self.readout)
         self.innovations = self.covariance.whiten(self.residual)
+        self.scores = self._scores(held or self._whitened())
 
     @cached_property
     def evidence(self) -> float:
@@ -208,24 +210,23 @@ class Solution:
         _, information, coupling = self._noise
         shifts = coupling @ np.linalg.inv(np.linalg.cholesky(information).T)
         normal = rng.standard_normal((self.readout.size + shifts.shape[1], count))
-        deviations = self.posterior.deviations(np.c_[self._scores, self.change], shifts, normal)
+        deviations = self.posterior.deviations(np.c_[self.scores, self.change], shifts, normal)
         return self.readout + deviations.T.reshape(count, *self.readout.shape)
 
     @property
     def overdispersion(self) -> float:
         """How many times the record counts each independent error: 1 if the model is right."""
-        scores, posterior = self._scores, self.posterior
+        scores, posterior = self.scores, self.posterior
         return max(
             float(np.vdot(scores, posterior.solve(scores)) / posterior.determined.sum()), 1.0
         )
 
-    @cached_property
-    def _scores(self) -> Array:
+    def _scores(self, whitened: Iterable[tuple[slice, Array]]) -> Array:
         """The gradient of the log-likelihood of each stretch of time, as columns."""
         blocks = np.unique(self.linear.chains.block, return_inverse=True)[1]
         blocks = blocks.repeat(self.readout.shape[1])
         scores = np.zeros((blocks.max() + 1, self.readout.size))
-        for part, rows in self._whitened():
+        for part, rows in whitened:
             names, local = np.unique(blocks[part], return_inverse=True)
             members = (local == np.arange(len(names))[:, None]) * self.innovations[part]
             scores[names] += members @ rows

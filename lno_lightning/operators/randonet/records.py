@@ -23,9 +23,9 @@ from lno_lightning.operators.randonet.tuning import OF_THE_PARAMETER, search
 # Budgets. A round costs the entries (rows × coordinates) times the square of the weights.
 WIDTH, MOST_WIDTH = 60, 240  # cosines that are drawn: for each input, and in all
 MOST_KEPT, MOST_WEIGHTS = 100, 480  # of their principal components: for an output, and for all
-MOST_COORDINATES, MOST_WORK = 8, 4e10
+MOST_COORDINATES, MOST_WORK, MOST_ENTRIES = 8, 1.5e10, 400_000
 POD_VALUES = 4_000_000  # of the snapshots that give the modes
-PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 20, 10
+PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 12, 10
 FIRST_KICKS = 0.002  # beside the sensor noise's variance, on runs that the readout has not yet met
 FAINTEST = 1e-7  # a principal component's size beside the first's; below it rounding shows
 ROUGHER, ROUGHER_ROUNDS = 1.6, 3  # the bandwidth of a second fit, over the first's
@@ -125,9 +125,10 @@ class RecordFitter:
 
     def finished(self, fitted: Fitted) -> Fitted:
         """A pilot's design is chosen again, on its better states, and then fitted to all runs."""
-        fitted = self._redesigned(fitted)
+        if fitted.design != self.start:
+            fitted = self._redesigned(fitted)
         weights = fitted.estimate.readout.size
-        chains = self._thinned(max(int(MOST_WORK / weights**2), PILOT_ENTRIES))
+        chains = self._thinned(int(np.clip(MOST_WORK / weights**2, PILOT_ENTRIES, MOST_ENTRIES)))
         if len(chains) == len(self.pilot):
             return fitted
         estimate = on_other_runs(chains, fitted.estimate, FIRST_KICKS)

@@ -65,6 +65,9 @@ def test_files_with_other_variables_are_fields(tmp_path):
     ("stems", "variables", "shape"),
     [
         (("u", "v"), {}, (10, 2, 9)),
+        (("u_run1", "v_run1"), {}, (10, 2, 9)),
+        (("T", "c"), {"u": ["T", "c"]}, (10, 2, 9)),
+        (("T", "c"), {}, None),
         (("run_a", "run_b"), {}, (20, 1, 9)),
         (("mu0.5", "mu1"), {}, (20, 1, 9)),
         (("NO", "NO2"), {}, None),
@@ -76,11 +79,32 @@ def test_bare_arrays_go_by_the_names_of_their_files(tmp_path, stems, variables, 
     for name, values in zip((*stems, "x", "t"), (A, B, X, T), strict=True):
         np.save(tmp_path / f"{name}.npy", values)
     if shape is None:
-        with pytest.raises(InputError, match=r"'run': 'file'.*\[NO2,NO\]"):
+        with pytest.raises(InputError, match=r"'run': 'file'.*'u': \["):
             load_trajectories(tmp_path)
     else:
         found = load_trajectories(tmp_path, variables=variables).snapshots
         assert_array_equal(found, np.stack([A, B], shape[1] - 1).reshape(shape))
+
+
+def test_each_folder_keeps_its_own_companions(tmp_path):
+    for mu in (1, 2):
+        (tmp_path / f"r{mu}").mkdir()
+        for name, values in {"u": mu * A, "x": X, "t": T, "mu": mu}.items():
+            np.save(tmp_path / f"r{mu}/{name}.npy", values)
+    assert load_trajectories(tmp_path).parameter.tolist() == [[1], [2]]
+
+
+def test_tables_called_u_and_v_are_fields(tmp_path):
+    for name, values in {"u": A, "v": B}.items():
+        pd.DataFrame(values, pd.Index(T, name="t"), X).to_csv(tmp_path / f"{name}.csv")
+    np.savez(tmp_path / "statistics", mass=A.sum(1), peak=A.max(1))
+    assert_array_equal(load_trajectories(tmp_path).snapshots[:, 1], B)
+
+
+@pytest.mark.parametrize("name", ["species", "case", "step", "dT", "T"])
+def test_a_quantity_may_have_the_name_of_a_label(name):
+    table = pd.DataFrame({"id": range(10), "time": T, name: B[:, 0], "c": A[:, 0]})
+    assert_array_equal(load_trajectories(table).snapshots, np.c_[B[:, 0], A[:, 0]])
 
 
 def test_each_file_may_count_time_from_its_own_epoch(tmp_path):

@@ -116,10 +116,6 @@ class Request:
         found = [name for name, rank in ranks.items() if rank == best]
         if found and ticks.get(found[0]) == 1 and best[0] == Evidence.EXACT:
             found += [name for name in ranks if ticks[name] == 2 and plain(name) == "time"]
-        if found and ticks.get(found[0]) == 1 and is_symbol(found[0]):
-            self.warn(
-                f"Taking {found[0]} as the time; `System.variables.t` names another, or none."
-            )
         advice = f"choose with `System.variables.{role}`"
         require(several or len(found) < 2, f"Any of {listed(found)} could be {role}; {advice}.")
         return found, variables[found[0]].encoding.get("why", best[0]) if found else best[0]

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lno_lightning.data.readers.arrays import blamed_on, matching, named, text, title
+from lno_lightning.data.readers.arrays import blamed_on, matching, named, rank, text, title
 from lno_lightning.data.readers.evidence import Request, called, one_called
 from lno_lightning.data.readers.names import listed, role_of, unnumbered
 from lno_lightning.data.readers.records import Record
 from lno_lightning.data.readers.sources import Part
-from lno_lightning.support.errors import require
+from lno_lightning.support.errors import InputError, require
 
 
 def selected(parts: list[Part], request: Request) -> list[Part]:
@@ -42,13 +42,21 @@ def runs_of(parts: list[Part], request: Request) -> list[Record]:
     """Parts with the same variables are runs. Others are further fields, or else diagnostics."""
     wanted, records = request.given.get("u", []), []
     held = [[name for name in wanted if called(name, part.variables)] for part in parts]
+    ranks = [max(map(rank, part.variables.maps[0].values()), default=0) for part in parts]
     for index, (part, own) in enumerate(zip(parts, held, strict=True)):
         asked = copy(request)
         if wanted and {name for names in held for name in names} == {*wanted}:
             asked.given = request.given | {"u": own}
-        if asked.given.get("u", True):
+        try:
             with blamed_on(part.place):
-                records.append(Record(part, asked, index, len(parts)))
+                records += (
+                    [Record(part, asked, index, len(parts))] if asked.given.get("u", 1) else []
+                )
+        except InputError:
+            # Only series and scalars beside fields are diagnostics. A grid is none.
+            if ranks[index] > 1 or max(ranks) < 2 or "x" in map(role_of, part.variables.maps[0]):
+                raise
+    require(records, "No file holds the state; see `System.variables.u`.")
     groups: dict[frozenset[str], list[Record]] = defaultdict(list)
     for record in records:
         groups[frozenset(_kinds(record))].append(record)
@@ -59,7 +67,8 @@ def runs_of(parts: list[Part], request: Request) -> list[Record]:
         request.warn(f"Not using {listed(aside, 3)}, which hold other variables than the state.")
     fields = [name for group in found for name in group[0].called()]
     overlap = len({name.lower() for name in fields}) < len(fields)
-    guessed = not wanted and "called" in first[0].state.encoding and not {*fields} <= {*"uvw"}
+    bare = any("called" in group[0].state.encoding for group in found)
+    guessed = bare and not wanted and not {*fields} <= {*"uvw"}
     unlike = len({group[0].state.shape for group in found}) > 1
     if not others or overlap or (guessed and unlike) or request.given.get("run") == ["file"]:
         return [record for record in records if record.place in places]

@@ -114,6 +114,12 @@ def unnumbered(name: str) -> str:
     return re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", "#", re.sub(run, "", name)) or "u"
 
 
+def quantity(stem: str) -> str:
+    """What a file's name says that it holds: "heat_run2" gives "heat", and "v1" gives "v"."""
+    bare = re.sub(r"_#$|(?<=^[uvw])#$", "", unnumbered(stem))
+    return stem if "#" in bare else bare
+
+
 def natural(name: object) -> list[str | int]:
     """A sort key that puts run2 before run10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name)))]

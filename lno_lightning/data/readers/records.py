@@ -121,7 +121,7 @@ class Record(Roles):
             if labels and defect(self.variables[labels]):  # they are words
                 prefix = f"{shown}_" * (len(self.fields) > 1)
                 names = [prefix + text(word) for word in self.values(labels)]
-            yield from ((name, unit) for name in array.encoding.get("names", names))
+            yield from ((name, unit) for name in array.encoding.get("names") or names)
         for member in self.members[1:]:
             yield from member.titles(alone=False)
 
@@ -245,7 +245,8 @@ class Record(Roles):
         timed = [
             n for n, v in unused.items() if self.length in v.shape and "role" not in v.encoding
         ]
-        timed = [n for n in timed if not is_bookkeeping(n) and not n.endswith(("bnds", "bounds"))]
+        timed = [n for n in timed if not n.endswith(("bnds", "bounds"))]
+        timed = [n for n in timed if unused[n].shape == self.state.shape or not is_bookkeeping(n)]
         if names := [
             n for n in timed if n not in loose or rank(loose[n]) >= min(2, rank(self.state))
         ]:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lno_lightning.data.readers.arrays import as_snapshot, defect, named, rank, variable
-from lno_lightning.data.readers.evidence import Evidence, Request, edge_clock, tells_time
+from lno_lightning.data.readers.evidence import Evidence, Request, clocklike, edge_clock, tells_time
 from lno_lightning.data.readers.names import (
     SPACE,
     is_bookkeeping,
@@ -36,6 +36,9 @@ class Roles:
         self._add_time()
         self.state = min((self.variables[name] for name in self.fields), key=_order)
         self.roles = {role: self._find(role) for role in (*SPACE, "t", "dt", "parameter")}
+        for name in filter(is_symbol, self.roles["t"] * (self.why["t"] == Evidence.SPELLING)):
+            if clocklike(self.variables[name]) < 2:
+                request.warn(f"Taking {name} as the time; `System.variables.t` names another.")
         self.unused = dict(self.variables)
         for role, names in {"u": self.fields, **self.roles}.items():
             for name in names:

@@ -21,7 +21,7 @@ from lno_lightning.data.readers.formats.hdf5 import read_hdf5
 from lno_lightning.data.readers.formats.programs import restated
 from lno_lightning.data.readers.formats.tables import read_frame
 from lno_lightning.data.readers.formats.text import read_parquet, read_text
-from lno_lightning.data.readers.names import natural, plain, role_of, steps, within
+from lno_lightning.data.readers.names import natural, plain, quantity, role_of, steps, within
 from lno_lightning.support.errors import InputError, require
 
 _BINARY = r"\.(np[yz]|mat|h5|hdf5?|nc4?|cdf|parquet|pq)"
@@ -47,9 +47,8 @@ class Part(NamedTuple):
 def find_parts(source: Any, request: Request) -> Iterator[Part]:
     files = _find_files(Path(source).expanduser()) if isinstance(source, str | Path) else [source]
     paths = [file if isinstance(file, Path) else Path() for file in files]
-    # A file such as x.npy describes all the trajectories beside it.
-    companion = [p.suffix == ".npy" and request.role(p.stem) not in (None, "u") for p in paths]
-    shared: Variables = {}
+    companion, shared = _companions(paths, request), defaultdict[Path | None, Variables](dict)
+    stems = {quantity(path.stem) for path, aside in zip(paths, companion, strict=True) if not aside}
     crowd = Counter(path.parent for path in paths)
     for index in sorted(range(len(files)), key=lambda index: not companion[index]):
         file, path, found = files[index], paths[index], {}
@@ -68,11 +67,30 @@ def find_parts(source: Any, request: Request) -> Iterator[Part]:
             program, found = restated(found, request)
         found = nested(texts) | {n: v for n, v in found.items() if v.size or n[0] == "#"}
         if companion[index] and not all(companion):
-            shared |= found
+            shared[path.parent] |= found
+            shared[None] |= found
             continue
+        if len(stems & {*"uvw"}) > 1 and quantity(path.stem) in {
+            *"uvw"
+        }:  # then a file's name says more than that of the state in it
+            for array in (array for name, array in found.items() if role_of(name) == "u"):
+                array.encoding["called"] = quantity(path.stem)
+        common = shared.get(path.parent, shared[None])
         for key, maps in ({"": [found]} if program else _parts(found, request)).items():
             request.budget.spend(_BYTES_A_PART)
-            yield Part(f"{place}, part {key}" if key else place, program, ChainMap(*maps, shared))
+            yield Part(f"{place}, part {key}" if key else place, program, ChainMap(*maps, common))
+
+
+def _companions(paths: list[Path], request: Request) -> list[bool]:
+    """A file such as x.npy describes the runs beside it, unless it is a field like p or T."""
+    roles = [request.role(path.stem) if path.suffix == ".npy" else None for path in paths]
+    sizes = [path.stat().st_size * bool(path.name) for path in paths]
+    most, held = max(sizes), Counter((p.parent, role) for p, role in zip(paths, roles, strict=True))
+    return [
+        role not in (None, "u")
+        and not (size == most and len(p.stem) == 1 and (held[p.parent, role] > 1 or p.stem in "pP"))
+        for p, role, size in zip(paths, roles, sizes, strict=True)
+    ]
 
 
 def _find_files(path: Path) -> list[Path]:

@@ -21,7 +21,7 @@ import xarray as xr
 from lno_lightning.data.readers import arrays
 from lno_lightning.data.readers.arrays import Listing, attributes, decoded, lazy, variable
 from lno_lightning.data.readers.evidence import Request
-from lno_lightning.data.readers.names import role_of, within
+from lno_lightning.data.readers.names import quantity, role_of, within
 from lno_lightning.support.errors import InputError
 from lno_lightning.support.memory import Budget
 
@@ -54,7 +54,8 @@ def read_npy(path: Path, request: Request) -> Listing:
         ).copy()
 
     values = None if dtype.hasobject else lazy(shape, dtype, read)
-    yield path.stem if request.role(path.stem) else "u", variable(values, called=path.stem)
+    name = path.stem if request.role(path.stem) else quantity(path.stem)
+    yield name if request.role(name) else "u", variable(values, called=quantity(path.stem))
 
 
 def read_whole(load: Callable[[Path, Budget], Any], path: Path, request: Request) -> Listing:

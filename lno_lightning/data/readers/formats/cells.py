@@ -10,9 +10,10 @@ from lno_lightning.data.readers.arrays import NUMBER
 from lno_lightning.support.errors import InputError, require
 
 _DAY_OR_MONTH = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _HOUR = r"\d\d?:\d\d(:[\d.]+)?( ?[ap]m)?( ?(z|utc|[-+][\d:]+))?"
-_DAY = rf"\d{{4}}([-/.]\d\d?){{2}}|\d{{4}}-\d\d|{_DAY_OR_MONTH}|\d\d?\W+[a-z]{{3,9}}\W+\d{{2,4}}"
-_DATE = re.compile(rf"({_DAY}|[a-z]{{3,9}}\.? \d\d?,? \d{{4}})([T ]{_HOUR})?|{_HOUR}", re.I)
+_DAY = rf"\d{{4}}([-/.]\d\d?){{2}}|\d{{4}}-\d\d|{_DAY_OR_MONTH}|\d\d?\W+{_MONTH}\W+\d{{2,4}}"
+_DATE = re.compile(rf"({_DAY}|{_MONTH}\.? \d\d?,? \d{{4}})([T ]{_HOUR})?|{_HOUR}", re.I)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:[%s '’]\d{3})+(?:[%s]\d*)?"  # takes the two marks
 _NEGATIVE = r"^\((\d[\d.,' ]*)\)$|^(\d[\d.,' ]*)-$"  # as accountants write it
 _FORMS = NUMBER, "[-+]?(nan|inf|infinity)", _GROUPED % (".,", ".,"), _NEGATIVE, _DATE.pattern

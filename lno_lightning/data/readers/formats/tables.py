@@ -9,9 +9,17 @@ import xarray as xr
 
 from lno_lightning.data.readers import arrays
 from lno_lightning.data.readers.arrays import Listing, counts, variable
-from lno_lightning.data.readers.evidence import Evidence, Request, called, tells_time
+from lno_lightning.data.readers.evidence import Evidence, Request, called, clocklike, tells_time
 from lno_lightning.data.readers.formats.cells import is_number
-from lno_lightning.data.readers.names import SPACE, label_rank, listed, natural, plain, role_of
+from lno_lightning.data.readers.names import (
+    SPACE,
+    is_symbol,
+    label_rank,
+    listed,
+    natural,
+    plain,
+    role_of,
+)
 from lno_lightning.support.errors import InputError, require
 
 _POINT = re.compile(rf"([^\d]*?)({arrays.NUMBER})(\s*[^\d\s]*)")  # 0.5, x=0.5, u(0.5), u_3
@@ -34,7 +42,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Listing:
         lengths = table.lengths(bool(stated.get("_unfinished")))
         yield "#lengths", variable(lengths, ["trajectory"], role="lengths")
     for name in table.frame.columns.difference(table.points, sort=False):
-        if name in table.clock or (name in table.numeric and not role_of(name, label=True)):
+        if name in table.clock or (name in table.numeric and not table.is_nominal(name)):
             yield name, table.column(name)
         elif name in table.labels and label_rank(name) > 1 and table.frame[name].nunique() > 1:
             advice = f"`System.variables.parameter={name}` makes it the parameter"
@@ -46,7 +54,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Listing:
         values = table.frame[names].to_numpy(float).reshape(len(table.frame), -1, len(heads))
         stems = [re.sub(r"[\W_]*([xt]=)?[-+\d.,].*", "", n) or "u" for n in names[:: len(heads)]]
         values, dims = table.spread(values, list(table.index)), [*table.index, "field", across]
-        yield "u", variable(values, dims, role="u", names=stems, columns=names)
+        yield "u", variable(values, dims, role="u", names=stems * (stems != ["u"]), columns=names)
         if not counts(heads) or "=" in names[0] or (is_number(names[0]) and not table.space):
             yield across, variable(heads, [across])
 
@@ -66,7 +74,17 @@ class _Table:
         self.columns = {n: variable(frame[n].to_numpy()) for n in self.numeric if n in free}
         self.counters = [name for name, array in self.columns.items() if self._counts(name, array)]
         self.counters.sort(key=lambda name: not (role_of(name) or role_of(name, label=True)))
-        self.clock = clock = self._named("t")[0] or self.counters[:1]
+        clock, why = self._named("t")
+        if (
+            why == Evidence.SPELLING
+            and is_symbol(clock[0])
+            and clocklike(self.columns[clock[0]]) < 2
+        ):
+            others = (
+                request.dt or self.counters or any(self._even(n, self.labels) for n in self.numeric)
+            )
+            clock = [] if others else clock  # an uneven T is the time only for want of any other
+        self.clock = clock = clock or self.counters[:1]
         self.parameters = self._named("parameter")[0]
         self.space, self.points, self.heads = self._find_space()
         space = self.space
@@ -91,6 +109,11 @@ class _Table:
         if space:
             self.index["node"] = _numbered(frame, space, sort=True)
         self.shape = {dim: int(places.max()) + 1 for dim, places in self.index.items()}
+
+    def is_nominal(self, name: str) -> bool:
+        """Whether a column such as step or species is what its name suggests, and no quantity."""
+        whole = name in self.columns and _is_whole(self.frame[name])
+        return bool(role_of(name, label=True) and whole and not self.request.role(name))
 
     def spread(self, values: np.ndarray, dims: list[str]) -> np.ndarray:
         size = *(self.shape[dim] for dim in dims), *values.shape[1:]
@@ -123,7 +146,7 @@ class _Table:
             return bool(uniform)
 
         field, why = plain(name) in ("u", "v", "w") or name in self.fields, Evidence.SHAPE
-        aside, attrs = name in self.counters or role_of(name) == "dt", {}
+        step, attrs = role_of(name) == "dt" and name != "dT", {}
         if name in self.space:
             dims, role = ["node"], SPACE[self.space.index(name)]
             why = self._named(self.request.role(name) or role)[1]
@@ -135,7 +158,7 @@ class _Table:
                 attrs = {} if dated else {"units": name}
         elif name in self.fields and not self.points:
             role, why = "u", Evidence.DECLARED
-        elif values.dtype.kind in "mM":
+        elif name in self.counters:
             role = "ignored"
         elif not field and spans(dims[:1]):
             swept = name in self.keys and (name in self.parameters or not counts(values))
@@ -143,7 +166,7 @@ class _Table:
         elif self.space or self.points:
             dims = dims[:2] if not field and spans(dims[:2]) else dims
             require(
-                not self.points or name in self.parameters or aside,
+                not self.points or name in self.parameters or step,
                 f"The column {name} is no grid point, and changes within a trajectory. Name it "
                 "with `System.variables.t` or `System.variables.parameter`, or delete it.",
             )
@@ -155,7 +178,7 @@ class _Table:
                 f"`System.variables.u`, or set `System.variables.parameter={name}`.",
             )
             role = "parameter" if ramp else "u"
-        elif not aside:
+        elif not step:
             role = "u"
         return variable(self.spread(values, dims), dims, attrs, role=role, why=why)
 
@@ -190,17 +213,14 @@ class _Table:
 
     def _counts(self, name: str, array: xr.Variable) -> bool:
         """Whether the column is a clock, or counts rows from 0 or 1, anew in each run."""
+        values, dated = array.values, array.dtype.kind in "mM"
         if (
-            role_of(name, label=True) == "time"
-            or array.dtype.kind in "mM"
+            dated
             or tells_time(name, array)
+            or (role_of(name, True) == "time" and self.is_nominal(name))
         ):
             return True
-        if (
-            (values := array.values).dtype.kind not in "fiu"
-            or self.request.role(name)
-            or is_number(name)
-        ):
+        if values.dtype.kind not in "fiu" or self.request.role(name) or is_number(name):
             return False
         counted = np.diff(values, prepend=np.nan) == 1
         return bool(counted.mean() > 0.7 and np.isin(values[~counted], (0, 1)).all())
@@ -305,7 +325,16 @@ def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
     frame.attrs = {}
     for name in frame.select_dtypes("datetimetz"):
         frame[name] = frame[name].dt.tz_convert(None)
-    if lists := [n for n in names if frame[n].dtype == object and np.ndim(frame[n].iloc[0]) == 1]:
+    firsts = {
+        name: np.asarray(frame[name].iloc[0]) for name in frame if frame[name].dtype == object
+    }
+    for name in (
+        name for name in firsts if firsts[name].ndim and firsts[name].dtype.kind not in "fiu"
+    ):
+        frame[name] = frame[name].map(str)
+    if lists := [
+        name for name in firsts if firsts[name].ndim == 1 and firsts[name].dtype.kind in "fiu"
+    ]:
         frame = frame.explode(lists).astype(dict.fromkeys(lists, float))  # a row for each entry
         if not {"t", "x"} & set(map(role_of, lists)):
             places = frame.groupby(level=0).cumcount()
@@ -317,7 +346,9 @@ def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
         nights = (frame[hours[0]].diff() < pd.Timedelta(hours=-20)).cumsum()
         frame[hours[0]] += frame.pop(days[0]) if days else nights * pd.Timedelta(days=1)
     names = list(frame)
-    kinds = [n for n in names if role_of(n, label=True) == "field" and frame[n].nunique() > 1]
+    kinds = [
+        n for n in names if role_of(n, True) == "field" and 1 < frame[n].nunique() <= len(frame) / 2
+    ]
     values = [n for n in names if role_of(n) in (None, "u") and not role_of(n, label=True)][-1:]
     keys = [name for name in names if name not in kinds + values]
     if len(kinds) == len(values) == 1 and not frame.duplicated(keys + kinds).any():
@@ -352,13 +383,15 @@ def _numbered(frame: pd.DataFrame, names: list[str], sort: bool) -> np.ndarray:
 
 
 def _labels_runs(column: pd.Series) -> bool:
-    """A name like tsid needs words or whole numbers, in blocks of rows or equally often each."""
+    """A label recurs. One like tsid needs whole numbers or words, in blocks or equally often."""
     if (rank := label_rank(str(column.name))) != 2:
-        return rank < 2
-    blocks = 2 * (column != column.shift()).sum() <= len(column)
-    often = column.value_counts()
-    whole = column.dtype.kind not in "fc" or not (column % 1).any()
-    return whole and (blocks or 3 < often.min() == often.max())
+        return rank < 2 and not (column.is_unique and len(column) > 1)
+    blocks, often = 2 * (column != column.shift()).sum() <= len(column), column.value_counts()
+    return _is_whole(column) and (blocks or 3 < often.min() == often.max())
+
+
+def _is_whole(column: pd.Series) -> bool:
+    return column.dtype.kind != "f" or not (column % 1).any()
 
 
 def _count(frame: pd.DataFrame, names: list[str]) -> int:

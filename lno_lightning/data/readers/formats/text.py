@@ -99,7 +99,7 @@ def read_text(path: Path, request: Request) -> pd.DataFrame:
         "#line"
     )
     table = table[[i for i in heads if heads[i] or table[i].any()]]
-    labels = [i for i in table if label_rank(heads[i]) < 2]
+    labels = [i for i in table if label_rank(heads[i]) < 2 and not table[i].is_unique]
     clocks = [
         table[i].iloc[0] for i in table if heads[i] != "T" and plain(heads[i]) in ("t", "time")
     ]

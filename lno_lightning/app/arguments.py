@@ -1,6 +1,7 @@
 """Paths as people type them, which Hydra's grammar would reject or reinterpret."""
 
 import os.path
+import re
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -10,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 _PATHS = ("system.path", "checkpoint", "resume", "cache_dir", "hydra.run.dir", "hydra.sweep.dir")
 _STATES = ("task.guess", "task.initial")  # numbers, or a path
+_ITEM = re.compile(r"""'[^']*'|"[^"]*"|(?:\([^()]*\)|[^][{},:])+""")
 
 
 def quoted(argument: str, sweep: bool) -> str:
@@ -26,8 +28,10 @@ def quoted(argument: str, sweep: bool) -> str:
     if not exists:
         literal = value.startswith(("[", "{", "'", '"'))
         computed = sweep and parsed and parsed.is_sweep_override() and value.endswith(")")
-        if (parsed and (literal or computed or not is_path)) or (literal and not is_path):
+        if parsed and (literal or computed or not is_path):
             return argument
+        if literal and not is_path:
+            return f"{key}={_ITEM.sub(_item, value)}"
     whole = not sweep or exists or name.startswith("hydra.")
     parts = [value] if whole else value.split(",")
     return f"{key}={','.join(x if x == 'null' else _in_quotes(x) for x in parts)}"
@@ -39,6 +43,11 @@ def anchor_paths(config: DictConfig, folder: Path) -> None:
         value = OmegaConf.select(config, name, default=None)
         if value and isinstance(value, str):
             OmegaConf.update(config, name, str(folder / Path(value).expanduser()))
+
+
+def _item(match: re.Match[str]) -> str:
+    """A name in a list or a dictionary, quoted if Hydra's grammar lacks one of its characters."""
+    return match[0] if _parsed(f"key={match[0]}") else _in_quotes(match[0].strip())
 
 
 def _in_quotes(text: str) -> str:

@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lno_lightning import InputError, load_trajectories
+from lno_lightning.app.arguments import quoted
 from lno_lightning.data.readers import inspect_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -105,6 +107,12 @@ def test_tables_called_u_and_v_are_fields(tmp_path):
 def test_a_quantity_may_have_the_name_of_a_label(name):
     table = pd.DataFrame({"id": range(10), "time": T, name: B[:, 0], "c": A[:, 0]})
     assert_array_equal(load_trajectories(table).snapshots, np.c_[B[:, 0], A[:, 0]])
+
+
+def test_names_that_end_in_one_number_are_no_grid():
+    table = pd.DataFrame({"t": T, "O2": A[:, 0], "CO2": B[:, 1], "NO2": A[:, 2]})
+    assert load_trajectories(table).layout.field_names == ("O2", "CO2", "NO2")
+    assert load_trajectories(table).layout.grid == ()
 
 
 def test_each_file_may_count_time_from_its_own_epoch(tmp_path):
@@ -216,6 +224,7 @@ def test_huge_arrays_are_described_under_a_limit_on_memory(tmp_path):
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
 from lno_lightning import InputError
+from lno_lightning.app.arguments import quoted
 from lno_lightning.data.readers import inspect_data
 for name in ("a.npy", "a.zarr"):
     try:
@@ -226,3 +235,10 @@ for name in ("a.npy", "a.zarr"):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "2,000 run(s) of up to 1,000 times" in done.stdout
     assert "Reading the data needs about" in done.stdout
+
+
+@pytest.mark.parametrize("names", ["[α,β]", "[O2 (mg/L), NO]", "['a,b',温度]"])
+def test_names_in_an_override_need_no_quotes(names):
+    override = OverridesParser.create().parse_override(quoted(f"system.variables.u={names}", False))
+    wanted = {"[α,β]": ["α", "β"], "[O2 (mg/L), NO]": ["O2 (mg/L)", "NO"]}
+    assert override.value() == wanted.get(names, ["a,b", "温度"])

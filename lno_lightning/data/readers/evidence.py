@@ -8,18 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lno_lightning.data.readers import names as usual
 from lno_lightning.data.readers.arrays import Variables, text, title
-from lno_lightning.data.readers.names import (
-    NAMES,
-    SPACE,
-    is_symbol,
-    leaf,
-    listed,
-    parsed,
-    plain,
-    role_of,
-    spelling_rank,
-)
+from lno_lightning.data.readers.names import is_symbol, leaf, listed, parsed, plain, role_of
 from lno_lightning.support.errors import require
 from lno_lightning.support.memory import Budget
 
@@ -66,7 +57,7 @@ class Request:
             if names not in (None, "", [], ())
         }
         for role, names in self.given.items():
-            known = [*NAMES, "run"]
+            known = [*usual.NAMES, "run"]
             require(role in known, f"`System.variables` takes {listed(known)}, not {role}.")
             several = role in ("u", "parameter", "run")
             require(several or len(names) == 1, f"`System.variables.{role}` takes one name.")
@@ -96,16 +87,10 @@ class Request:
             given, setting = self.given[role] * (not self.absent(role)), f"System.variables.{role}"
             return [one_called(n, variables, f"`{setting}={n}`") for n in given], Evidence.USER
         taken = {name for other in self.given for name in self.named(other, variables)}
-        ranks = {
-            name: (
-                *claim,
-                name not in own,
-                "attribute" in array.encoding,
-                name.count("/") - leaf(name).count("/"),
-            )
-            for name, array in variables.items()
-            if name not in taken and (claim := _claim(role, name, array))
+        claims = {
+            n: c for n, v in variables.items() if n not in taken and (c := _claim(role, n, v))
         }
+        ranks = {n: (*c, n not in own, *_remoteness(n, variables[n])) for n, c in claims.items()}
         ticks = {}
         if role == "t" and (len(ranks) > 1 or any(map(is_symbol, ranks))):
             # A letter or two are no name of the time if its values are not those of a clock.
@@ -131,13 +116,19 @@ def called(wanted: str, names: Iterable[str]) -> list[str]:
 
 def one_called(wanted: str, names: Iterable[str], setting: str) -> str:
     found = called(wanted, names) or [name for name in names if plain(name) == plain(wanted)]
-    require(len(found) == 1, f"{setting} must name exactly one of: {listed(names)}.")
+    shown = (name for name in names if not name.startswith("#"))  # the rest are our own marks
+    require(len(found) == 1, f"{setting} must name exactly one of: {listed(shown)}.")
     return found[0]
 
 
 def tells_time(name: str, array: xr.Variable) -> bool:
     """Whether it is a further clock, and no variable that only has such a name, like T."""
     return bool(not is_symbol(name) and _claim("t", name, array) and clocklike(array))
+
+
+def is_doubtful(name: str, array: xr.Variable) -> bool:
+    """Whether a clock may as well be a temperature that only rises."""
+    return is_symbol(name) and clocklike(array) < 2
 
 
 def _claim(role: str, name: str, array: xr.Variable) -> tuple[Evidence, int] | None:
@@ -149,7 +140,7 @@ def _claim(role: str, name: str, array: xr.Variable) -> tuple[Evidence, int] | N
     dated = array.dims == (leaf(name),) and (" since " in unit or array.dtype.kind == "M")
     if dated or (array.size > 1 and text(array.attrs.get("standard_name")) == "time"):
         stated = stated or "t"
-    spelling = spelling_rank(name, role)
+    spelling = usual.spelling_rank(name, role)
     if stated:
         return (Evidence.DECLARED, spelling) if stated == role else None
     warm = role == "t" and plain(unit) in _TEMPERATURES
@@ -158,9 +149,14 @@ def _claim(role: str, name: str, array: xr.Variable) -> tuple[Evidence, int] | N
     return Evidence.EXACT if spelling < 2 else Evidence.SPELLING, spelling
 
 
+def _remoteness(name: str, array: xr.Variable) -> tuple[bool, int]:
+    """An array wins over an attribute, and one near the top over one deep in groups."""
+    return "attribute" in array.encoding, len(usual.steps(name))
+
+
 def clocklike(array: xr.Variable | np.ndarray) -> int:
     """2 for evenly spaced times, 1 for values that mostly rise, and 0 for what is no clock."""
-    spatial = any(role_of(str(dim)) in SPACE for dim in getattr(array, "dims", ()))
+    spatial = any(role_of(str(dim)) in usual.SPACE for dim in getattr(array, "dims", ()))
     if spatial or array.dtype.kind not in "fiumM" or not 1 < array.size < 1e7:
         return int(array.size == 1)
     values = np.ravel(array).astype(float)

@@ -47,11 +47,11 @@ def runs_of(parts: list[Part], request: Request) -> list[Record]:
         asked = copy(request)
         if wanted and {name for names in held for name in names} == {*wanted}:
             asked.given = request.given | {"u": own}
+            if not own:
+                continue
         try:
             with blamed_on(part.place):
-                records += (
-                    [Record(part, asked, index, len(parts))] if asked.given.get("u", 1) else []
-                )
+                records.append(Record(part, asked, index, len(parts)))
         except InputError:
             # Only series and scalars beside fields are diagnostics. A grid is none.
             if ranks[index] > 1 or max(ranks) < 2 or "x" in map(role_of, part.variables.maps[0]):

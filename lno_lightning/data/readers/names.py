@@ -73,9 +73,8 @@ def parsed(name: str) -> tuple[str, str]:
 @lru_cache(4096, typed=True)
 def plain(name: str) -> str:
     """A name without its groups, case, separators and brackets: "Delta_T (s)" gives "deltat"."""
-    return re.sub(
-        rf"(?<=.)(?:{BRACKETS})|[\W_]", "", unicodedata.normalize("NFKC", leaf(name)).casefold()
-    )
+    folded = unicodedata.normalize("NFKC", leaf(name)).casefold()
+    return re.sub(rf"(?<=.)(?:{BRACKETS})|[\W_]", "", folded)
 
 
 @lru_cache(4096, typed=True)

@@ -9,14 +9,7 @@ import numpy as np
 
 from lno_lightning.data.readers.arrays import counts, defect, named, title
 from lno_lightning.data.readers.evidence import Evidence, Request
-from lno_lightning.data.readers.names import (
-    is_bookkeeping,
-    is_symbol,
-    label_rank,
-    listed,
-    plain,
-    role_of,
-)
+from lno_lightning.data.readers.names import is_bookkeeping, label_rank, listed, plain, role_of
 from lno_lightning.data.readers.records import Record
 from lno_lightning.support.errors import require
 
@@ -53,7 +46,7 @@ def _candidates(record: Record) -> Iterator[tuple[str, Candidate]]:
         name
         for name, array in record.unused.items()
         if (array.size == 1 or (named(array) and {*array.dims} <= runs))
-        and (role_of(name) in (None, "parameter") or (role_of(name) == "t" and is_symbol(name)))
+        and (role_of(name) in (None, "parameter") or title(name, array)[0] == "T")
         and not (given or defect(array) or is_bookkeeping(name, True) or "role" in array.encoding)
     ]
     others.sort(key=lambda n: ("nested" not in record.variables[n].encoding, n in record.own))

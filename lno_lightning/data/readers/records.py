@@ -52,10 +52,8 @@ class Record(Roles):
         else:
             if named(state) and {"time", *sizes} <= {*self.known.values()}:
                 labels = {dim: self.values(name) for dim, name in self.labels.items()}
-                early = [
-                    (dim,)
-                    for dim in state.dims[: next(i for i, a in self.known.items() if a == "time")]
-                ]
+                before = next(i for i, axis in self.known.items() if axis == "time")
+                early = [(dim,) for dim in state.dims[:before]]
                 along = (v for v in self.unused.values() if v.dims in early and v.dtype.kind == "f")
                 labels |= {str(v.dims[0]): v.values for v in along}  # as a parameter of each run
                 self.known = orders.with_sweep(state.sizes, self.known, labels)
@@ -227,6 +225,16 @@ class Record(Roles):
         require(fits, f"The fields {listed(self.fields)} differ in shape. {_FIELDS}")
         return array if {*self.axes} <= {*array.dims} else relabelled(array, list(self.axes))
 
+    def _could_be_field(self, name: str, array: xr.Variable, loose: bool) -> bool:
+        """Whether it runs along the time. If only its lengths say so, it must be large too."""
+        timed = self.length in array.shape and (
+            not loose or rank(array) >= min(2, rank(self.state))
+        )
+        noted = (
+            is_bookkeeping(name) or name.endswith(("bnds", "bounds")) or "role" in array.encoding
+        )
+        return array.shape == self.state.shape or (timed and not noted)
+
     def _left_out(self) -> Iterator[str]:
         """Warnings on unused variables like a field or the parameter; one like x is refused."""
         for name, array in self.unused.items():
@@ -242,14 +250,7 @@ class Record(Roles):
                 f"No variable is named x, but {listed(names)} could be the grid. Set "
                 "`System.variables.x` to its name, or to none for an even grid on [0, 1].",
             )
-        timed = [
-            n for n, v in unused.items() if self.length in v.shape and "role" not in v.encoding
-        ]
-        timed = [n for n in timed if not n.endswith(("bnds", "bounds"))]
-        timed = [n for n in timed if unused[n].shape == self.state.shape or not is_bookkeeping(n)]
-        if names := [
-            n for n in timed if n not in loose or rank(loose[n]) >= min(2, rank(self.state))
-        ]:
+        if names := [n for n, v in unused.items() if self._could_be_field(n, v, n in loose)]:
             yield f"Not using {listed(names)}; {_FIELDS}"
         names = [name for name, array in loose.items() if array.size == self.runs > 1]
         if names and not self.roles["parameter"]:

@@ -5,13 +5,13 @@ from collections import ChainMap
 import numpy as np
 import xarray as xr
 
+from lno_lightning.data.readers import evidence
 from lno_lightning.data.readers.arrays import as_snapshot, defect, named, rank, variable
-from lno_lightning.data.readers.evidence import Evidence, Request, clocklike, edge_clock, tells_time
+from lno_lightning.data.readers.evidence import Evidence, Request, edge_clock, tells_time
 from lno_lightning.data.readers.names import (
     SPACE,
     is_bookkeeping,
     is_symbol,
-    label_rank,
     listed,
     plain,
     role_of,
@@ -36,8 +36,8 @@ class Roles:
         self._add_time()
         self.state = min((self.variables[name] for name in self.fields), key=_order)
         self.roles = {role: self._find(role) for role in (*SPACE, "t", "dt", "parameter")}
-        for name in filter(is_symbol, self.roles["t"] * (self.why["t"] == Evidence.SPELLING)):
-            if clocklike(self.variables[name]) < 2:
+        for name in self.roles["t"] if self.why["t"] == Evidence.SPELLING else ():
+            if evidence.is_doubtful(name, self.variables[name]):
                 request.warn(f"Taking {name} as the time; `System.variables.t` names another.")
         self.unused = dict(self.variables)
         for role, names in {"u": self.fields, **self.roles}.items():
@@ -79,11 +79,8 @@ class Roles:
         found = [n for n in large or series if n not in clock and not tells_time(n, variables[n])]
         free = [n for n in found if not role_of(n) or (not large and role_of(n) in SPACE)]
         shapes = {variables[name].shape for name in free or found}
-        found = (
-            [n for n in found if n in free or self._is_field(n, shapes)]
-            or [n for n in large if role_of(n) in SPACE]
-            or large
-        )
+        found = [name for name in found if name in free or self._is_field(name, shapes)]
+        found = found or [name for name in large if role_of(name) in SPACE] or large
         if labelled := all(named(variables[name]) for name in found):
             most = max((variables[name].size for name in found), default=0)
             found = [name for name in found if variables[name].size == most]
@@ -99,9 +96,8 @@ class Roles:
     def _is_field(self, name: str, shapes: set[tuple[int, ...]]) -> bool:
         """Whether one with the name of another role, as T, P or z, is rather like the fields."""
         array = self.variables[name]
-        if array.shape not in shapes or not (
-            is_symbol(name) or (named(array) and len(plain(name)) == 1 and array.ndim > 1)
-        ):
+        letter = named(array) and len(plain(name)) == 1 and array.ndim > 1
+        if array.shape not in shapes or not (is_symbol(name) or letter):
             return False
         return rank(array) == 1 or array.size > 1e7 or varying(array.values) is None  # no meshgrid
 
@@ -118,11 +114,8 @@ class Roles:
             variables[times[0]].encoding["role"] = "t"
         labelled = grid or times or request.axes or named(state) or self.fields[1:]
         narrow = state.ndim == 2 and 1 < min(state.shape) <= MOST_VARIABLES and state.size < 1e7
-        if (
-            narrow
-            and not (labelled or defect(state))
-            and (edge := edge_clock(state.values, request))
-        ):
+        bare = narrow and not (labelled or defect(state))
+        if bare and (edge := edge_clock(state.values, request)):
             values = np.moveaxis(state.values, edge[0], 1)
             variables["t"] = variable(values[:, edge[1]], role="t", why=Evidence.SHAPE)
             variables[self.fields[0]] = variable(np.delete(values, edge[1], 1), ["time", "field"])
@@ -172,7 +165,7 @@ def varying(values: np.ndarray) -> int | None:
 
 def _order(field: xr.Variable) -> tuple[int, int]:
     """The state has every axis of runs, and none of components."""
-    return -sum(label_rank(str(dim)) < 3 for dim in field.dims), field.ndim
+    return -sum(role_of(str(dim), label=True) == "trajectory" for dim in field.dims), field.ndim
 
 
 def _long(array: xr.Variable) -> tuple[int, ...]:

@@ -46,12 +46,9 @@ def read_npy(path: Path, request: Request) -> Listing:
         ends = np.reshape([(r[0], r[-1]) if type(r) is range else (r, r) for r in spans], (-1, 2))
         first, last = dtype.itemsize * (np.array(strides, int) @ ends.astype(int))
         mapped = np.memmap(path, np.uint8, "r", start + first, last - first + dtype.itemsize)
-        kept = [
-            (r, s * dtype.itemsize) for r, s in zip(spans, strides, strict=True) if type(r) is range
-        ]
-        return np.ndarray(
-            [len(r) for r, _ in kept], dtype, mapped, 0, [r.step * s for r, s in kept]
-        ).copy()
+        kept = [(r, r.step * s) for r, s in zip(spans, strides, strict=True) if type(r) is range]
+        sizes, jumps = [len(r) for r, _ in kept], [dtype.itemsize * jump for _, jump in kept]
+        return np.ndarray(sizes, dtype, mapped, strides=jumps).copy()
 
     values = None if dtype.hasobject else lazy(shape, dtype, read)
     name = path.stem if request.role(path.stem) else quantity(path.stem)

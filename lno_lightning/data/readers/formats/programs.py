@@ -47,10 +47,8 @@ def _timed_cells(found: Variables) -> Variables:
                 array = found[name].squeeze()
                 role = "t" if place[entry] in clocks else "u" if array.ndim else None
                 label = role if role == "t" or len(entries) == 2 else f"column{place[entry]}"
-                marks = {"role": role, "why": Evidence.SHAPE}
-                kept[within(place[run], label or "label")] = relabelled(
-                    array, [""] * array.ndim, **marks
-                )
+                array = relabelled(array, [""] * array.ndim, role=role, why=Evidence.SHAPE)
+                kept[within(place[run], label or "label")] = array
             return kept
     return found
 

@@ -7,36 +7,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lno_lightning.data.readers import arrays
-from lno_lightning.data.readers.arrays import Listing, counts, variable
-from lno_lightning.data.readers.evidence import Evidence, Request, called, clocklike, tells_time
+from lno_lightning.data.readers.arrays import Listing, attributes, counts, matching, variable
+from lno_lightning.data.readers.evidence import Evidence, Request, called, is_doubtful, tells_time
 from lno_lightning.data.readers.formats.cells import is_number
-from lno_lightning.data.readers.names import (
-    SPACE,
-    is_symbol,
-    label_rank,
-    listed,
-    natural,
-    plain,
-    role_of,
-)
+from lno_lightning.data.readers.formats.frames import tidied, wide
+from lno_lightning.data.readers.names import SPACE, label_rank, listed, natural, plain, role_of
 from lno_lightning.support.errors import InputError, require
-
-_POINT = re.compile(rf"([^\d]*?)({arrays.NUMBER})(\s*[^\d\s]*)")  # 0.5, x=0.5, u(0.5), u_3
-_FEWEST_POINTS = 3
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> Listing:
-    stated, frame = frame.attrs, _tidied(frame)
+    stated, frame = frame.attrs, tidied(frame)
     for label, wanted in request.select.items():
         for name in called(str(label), frame)[:1]:
-            labels, frame = frame[name], frame[arrays.matching(frame[name].to_numpy(), wanted)]
+            labels, frame = frame[name], frame[matching(frame[name].to_numpy(), wanted)]
             yield f"#{label}", variable(labels.unique() if frame.empty else [], role="selected")
     if frame.empty:
         return
     table = _Table(frame, request, stated.get("_fields", []))
     roles = set(map(role_of, table.frame)) - {None}
-    yield from arrays.attributes("", {k: v for k, v in stated.items() if role_of(k) not in roles})
+    yield from attributes("", {k: v for k, v in stated.items() if role_of(k) not in roles})
     request.budget.spend(8 * math.prod([*table.shape.values(), table.frame.shape[1]]))
     if "time" in table.index:
         lengths = table.lengths(bool(stated.get("_unfinished")))
@@ -44,9 +33,8 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Listing:
     for name in table.frame.columns.difference(table.points, sort=False):
         if name in table.clock or (name in table.numeric and not table.is_nominal(name)):
             yield name, table.column(name)
-        elif name in table.labels and label_rank(name) > 1 and table.frame[name].nunique() > 1:
-            advice = f"`System.variables.parameter={name}` makes it the parameter"
-            request.warn(*[f"{name} labels the runs; {advice}."] * ("run" not in request.given))
+        elif name in table.labels and label_rank(name) == 2 and table.frame[name].nunique() > 1:
+            request.warn(f"{name} labels the runs; `System.variables.parameter={name}` takes it.")
         elif name not in table.keys:
             yield name, variable(0, role="ignored")
     if table.points:
@@ -74,26 +62,12 @@ class _Table:
         self.columns = {n: variable(frame[n].to_numpy()) for n in self.numeric if n in free}
         self.counters = [name for name, array in self.columns.items() if self._counts(name, array)]
         self.counters.sort(key=lambda name: not (role_of(name) or role_of(name, label=True)))
-        clock, why = self._named("t")
-        if (
-            why == Evidence.SPELLING
-            and is_symbol(clock[0])
-            and clocklike(self.columns[clock[0]]) < 2
-        ):
-            others = (
-                request.dt or self.counters or any(self._even(n, self.labels) for n in self.numeric)
-            )
-            clock = [] if others else clock  # an uneven T is the time only for want of any other
-        self.clock = clock = clock or self.counters[:1]
+        self.clock = clock = self._find_clock()
         self.parameters = self._named("parameter")[0]
         self.space, self.points, self.heads = self._find_space()
         space = self.space
-        require(
-            clock
-            or self.points
-            or not (space or any(self._even(n, self.labels) for n in self.numeric)),
-            f"The columns are {listed(frame)}. Name that of the time with `System.variables.t`.",
-        )
+        timed = clock or self.points or not (space or self._any_even())
+        require(timed, f"Which of {listed(frame)} is the time? Name it with `System.variables.t`.")
         self.keys = self._run_keys()
         run = self._runs()
         first = np.unique(run, return_index=True)[1]
@@ -188,6 +162,17 @@ class _Table:
             return [], Evidence.USER
         return self.request.choose(role, self.columns, several=role == "parameter")
 
+    def _find_clock(self) -> list[str]:
+        """An uneven T is the time only for want of any other."""
+        clock = self._named("t")[0]
+        guessed = [name for name in clock if is_doubtful(name, self.columns[name])]
+        if guessed and "t" not in self.request.given:
+            clock *= not (self.request.dt or self.counters or self._any_even())
+        return clock or self.counters[:1]
+
+    def _any_even(self) -> bool:
+        return any(self._even(name, self.labels) for name in self.numeric)
+
     def _find_space(self) -> tuple[list[str], list[str], np.ndarray]:
         """The columns of coordinates; and those that are each a point, with the grid they give."""
         frame, clock = self.frame, self.clock
@@ -204,7 +189,7 @@ class _Table:
         swept = [name for name in self.parameters if plain(name) != "p"]  # or a pressure
         repeats = clock and frame.duplicated(self.labels + swept + clock).any()
         if not (repeats and space) or any(map(is_number, frame)):
-            points, heads = _wide(frame, self.numeric)
+            points, heads = wide(frame, self.numeric)
             if points:
                 return [] if clock else space[:1], points, heads
         given = set(self.request.given) & set(SPACE)
@@ -213,12 +198,8 @@ class _Table:
 
     def _counts(self, name: str, array: xr.Variable) -> bool:
         """Whether the column is a clock, or counts rows from 0 or 1, anew in each run."""
-        values, dated = array.values, array.dtype.kind in "mM"
-        if (
-            dated
-            or tells_time(name, array)
-            or (role_of(name, True) == "time" and self.is_nominal(name))
-        ):
+        values, frames = array.values, role_of(name, label=True) == "time" and self.is_nominal(name)
+        if frames or values.dtype.kind in "mM" or tells_time(name, array):
             return True
         if values.dtype.kind not in "fiu" or self.request.role(name) or is_number(name):
             return False
@@ -262,9 +243,8 @@ class _Table:
             if not any(worst) or plain(name) in ("u", "v", "w") or not lasts(name):
                 continue
             # If time never goes back, runs would alternate, and each span most of the times.
-            brief = (
-                not worst[1] and 2 * times.groupby(frame[name]).nunique().median() < times.nunique()
-            )
+            span = times.groupby(frame[name]).nunique().median()
+            brief = not worst[1] and 2 * span < times.nunique()
             if (brief and self.clock) or (left := clashes([*keys, name])) >= worst:
                 continue
             keys, worst = [*keys, name], left
@@ -293,88 +273,16 @@ class _Table:
             times = (t := frame[axes[0]]).groupby(run)
             anew = (t < times.shift()) & (t == times.transform("first"))
             places["#part"] = anew.groupby(run).cumsum()
-            self.request.warn(
-                *["Each new start of the time is taken to begin a run."] * int(anew.any())
-            )
-        if (self.space or (axes and not self.request.absent("t"))) and (
-            again := places.duplicated()
-        ).any():
+            if anew.any():
+                self.request.warn("Each new start of the time is taken to begin a run.")
+        placed = self.space or (axes and not self.request.absent("t"))
+        if placed and (again := places.duplicated()).any():
             raise InputError(
                 f"Line {again.idxmax()} repeats the {' and '.join(axes)} of an earlier row. If the "
                 "times are rounded, set `System.variables.t=none` and `System.dt`. Or name the "
                 "column that tells rows apart with `System.variables.run`, .x, .y or .parameter."
             )
         return _numbered(places, list(places)[len(axes) :], sort=False)
-
-
-def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
-    """With the index among the columns, a name for each and one for each field."""
-    if frame.index.names != ["#line"]:
-        frame = frame.reset_index(names=[name or "" for name in frame.index.names])
-        frame.index += 1
-    names = [re.sub(r"^(t|time|x) ?[\\/] ?\w+$", r"\1", str(n), flags=re.I) for n in frame]
-    if re.fullmatch(r"|Unnamed: 0", names[0]):
-        first, names[0] = frame.iloc[:, 0].to_numpy(), "t"
-        rows = first.dtype.kind in "fiu" and first[0] in (0, 1) and (np.diff(first) == 1).all()
-        if rows or frame.dtypes.iloc[0].kind == "O" or "t" in map(role_of, names[1:]):
-            frame, names = frame.iloc[:, 1:], names[1:]
-    require(all(names), "A column has no name; give it one in the header, or delete it.")
-    frame = frame.set_axis(names, axis=1)
-    repeated = listed(frame.columns[frame.columns.duplicated()])
-    require(not repeated, f"The header repeats {repeated}; give each column its own name.")
-    frame.attrs = {}
-    for name in frame.select_dtypes("datetimetz"):
-        frame[name] = frame[name].dt.tz_convert(None)
-    firsts = {
-        name: np.asarray(frame[name].iloc[0]) for name in frame if frame[name].dtype == object
-    }
-    for name in (
-        name for name in firsts if firsts[name].ndim and firsts[name].dtype.kind not in "fiu"
-    ):
-        frame[name] = frame[name].map(str)
-    if lists := [
-        name for name in firsts if firsts[name].ndim == 1 and firsts[name].dtype.kind in "fiu"
-    ]:
-        frame = frame.explode(lists).astype(dict.fromkeys(lists, float))  # a row for each entry
-        if not {"t", "x"} & set(map(role_of, lists)):
-            places = frame.groupby(level=0).cumcount()
-            frame["x"] = places / places.max()
-        frame = frame.reset_index(drop=True)
-    clocks = frame[[name for name in frame if role_of(name) == "t"]]
-    days, hours = list(clocks.select_dtypes("datetime")), list(clocks.select_dtypes("timedelta"))
-    if hours:  # with no date beside it, a time of day that falls has passed midnight
-        nights = (frame[hours[0]].diff() < pd.Timedelta(hours=-20)).cumsum()
-        frame[hours[0]] += frame.pop(days[0]) if days else nights * pd.Timedelta(days=1)
-    names = list(frame)
-    kinds = [
-        n for n in names if role_of(n, True) == "field" and 1 < frame[n].nunique() <= len(frame) / 2
-    ]
-    values = [n for n in names if role_of(n) in (None, "u") and not role_of(n, label=True)][-1:]
-    keys = [name for name in names if name not in kinds + values]
-    if len(kinds) == len(values) == 1 and not frame.duplicated(keys + kinds).any():
-        frame = frame.pivot(index=keys, columns=kinds[0], values=values[0])  # a row a field
-        frame.columns = [n if isinstance(n, str) else f"{values[0]}_{n:g}" for n in frame]
-        return _tidied(frame)
-    return frame
-
-
-def _wide(frame: pd.DataFrame, numeric: list[str]) -> tuple[list[str], np.ndarray]:
-    """The columns that head the points of one grid, a field at a time, and that grid."""
-    fields: dict[str, dict[float, str]] = {}
-    points = [match for name in numeric if (match := _POINT.fullmatch(name))]
-    for match in points:
-        fields.setdefault(match[1], {})[float(match[2].replace(",", "."))] = match[0]
-    grids = {tuple(sorted(field)) for field in fields.values()}
-    if len(grids) == 1 and sum(map(len, fields.values())) == len(points) >= _FEWEST_POINTS:
-        heads = np.array(grids.pop())
-        names = [field[head] for field in fields.values() for head in heads]
-        others = [n for n in numeric if n not in names and not role_of(n) and not role_of(n, True)]
-        # Beside other variables, a1, a2 and a3 are no grid.
-        beside = any(2 * frame[name].nunique() > len(frame) for name in others)
-        if not (beside and counts(heads) and "" not in fields):
-            return names, heads
-    require(not any(map(is_number, numeric[2:])), "The header gives no one grid; correct it.")
-    return [], np.zeros(0)
 
 
 def _numbered(frame: pd.DataFrame, names: list[str], sort: bool) -> np.ndarray:

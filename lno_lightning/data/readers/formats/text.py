@@ -68,12 +68,8 @@ def read_text(path: Path, request: Request) -> pd.DataFrame:
         request.warn(f"Not using line {body.pop()}, which begins with {label}.")
     require(body, "The file holds no table; check `System.path`.")
     corner, *times = rows[body[0]][:3]
-    if (
-        body[1:]
-        and role_of(corner) == "t"
-        and all(map(is_word, firsts))
-        and all(map(is_number, times))
-    ):
+    along = body[1:] and role_of(corner) == "t" and all(map(is_number, times))
+    if along and all(map(is_word, firsts)):
         turned = zip(*(rows[n] for n in body), strict=False)  # it has a row for each variable
         body = list(rows := {n: list(row) for n, row in enumerate(turned, 1)})
     width = Counter(_filled(rows[n]) for n in body[-200:]).most_common(1)[0][0]
@@ -95,15 +91,12 @@ def read_text(path: Path, request: Request) -> pd.DataFrame:
                 "columns: the file is truncated or its rows are uneven; check `System.path`."
             )
     heads = dict(enumerate(names[:width] or [""] * width, 1))
-    table = pd.DataFrame([rows[n][:width] for n in body], body, [*heads], object).rename_axis(
-        "#line"
-    )
+    lines = pd.Index(body, name="#line")
+    table = pd.DataFrame([rows[n][:width] for n in body], lines, [*heads], object)
     table = table[[i for i in heads if heads[i] or table[i].any()]]
     labels = [i for i in table if label_rank(heads[i]) < 2 and not table[i].is_unique]
-    clocks = [
-        table[i].iloc[0] for i in table if heads[i] != "T" and plain(heads[i]) in ("t", "time")
-    ]
-    if any(re.fullmatch(NUMBER, cell) for cell in clocks) and "t" not in request.given:
+    clocks = [i for i in table if heads[i] != "T" and plain(heads[i]) in ("t", "time")]
+    if any(re.fullmatch(NUMBER, table[i].iloc[0]) for i in clocks) and "t" not in request.given:
         # Beside the times, dates that may be ambiguous only tell when a run was made.
         labels += [i for i in table if re.match(r"\d\d?[-/]\d\d?[-/]\d", table[i].iloc[0])]
     frame = converted(table, labels, quoted_commas=delimiter == ",")

@@ -5,15 +5,17 @@ state come from the eigenvalues of the same discretised equations.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 import lno_lightning as lno
+from lno_lightning.results import Diagram
 
 VALUES, RUNS, SNAPSHOTS = 12, 2, 150
+ROW_SLACK = 0.002  # of the range: so near a crossing, a row may have the count of either side
 Array = np.ndarray
 
 
@@ -94,6 +96,32 @@ class Sweep:
 
         parts = pairwise(np.linspace(*self.bounds, VALUES))
         return tuple(point for part in parts for point in between(*part))
+
+    @property
+    def onset(self) -> tuple[str, float]:
+        """The crossing at which the first state stops being stable."""
+        return self.special_points[-1 if self.unstable(self.bounds[0]) else 0]
+
+    def holds(self, state: Array, p: float) -> bool:
+        """Whether a state is the first one, to within the noise of the starts."""
+        return bool(np.abs(state - self.state(p)).max() < self.noise)
+
+    def of_first_state(self, diagram: Diagram) -> Diagram:
+        """Without the special points of other branches, for which there is no truth here."""
+        points = [x for x in diagram.special_points if self.holds(x.state, x.parameter)]
+        return replace(diagram, special_points=points)
+
+    def wrong_rows(self, diagram: Diagram) -> tuple[int, int, int]:
+        """Of the first state's rows: how many there are, are trusted, and have a wrong count."""
+        slack, total, trusted, wrong = ROW_SLACK * np.ptp(self.bounds), 0, 0, 0
+        for branch in diagram.branches:
+            rows = zip(branch.state, branch.parameter, branch.unstable, branch.trusted, strict=True)
+            for state, p, count, trust in rows:
+                if self.holds(state, p):
+                    total, trusted = total + 1, trusted + int(trust)
+                    counts = (self.unstable(p + shift) for shift in (0, -slack, slack))
+                    wrong += bool(trust) and count not in counts
+        return total, trusted, wrong
 
     def arrays(self, rng: np.random.Generator) -> dict[str, Array | float]:
         values = np.repeat(np.linspace(*self.bounds, VALUES), RUNS)

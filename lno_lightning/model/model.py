@@ -16,6 +16,7 @@ from lno_lightning.data.splits import Splits, WholeRuns
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model import checkpoint, free_run
 from lno_lightning.model.domains import on_domain
+from lno_lightning.model.excitation import covered
 from lno_lightning.model.kicks import fitted_kicks
 from lno_lightning.model.neutral import (
     confirmed,
@@ -105,6 +106,8 @@ class Model(checkpoint.Parts, Displayed):
         if warning := FitQuality(self.fit).warning():  # at once, since an analysis may then fail
             log.warning("%s", warning)
         self._note_neutral_directions()
+        if not self.operator.exact:
+            self.fit["covered"] = covered(self, self.symmetry)
         if not self.operator.exact and (run := trial.free_run if trial else self._free_run(test)):
             self.fit["free_run"] = free_run.summary(run, self.layout)
 
@@ -275,6 +278,7 @@ class Model(checkpoint.Parts, Displayed):
 
         steppers = self.operator.reduced(self.symmetry, coverage.scale) if reduce else ()
         steppers = steppers or [self._own, *map(self.symmetry.impose, self.operator.members())]
+        discrete = self.system.discrete or self.system.period is not None
         common = DynamicalSystem(
             steppers[0],
             coverage.scale,
@@ -288,8 +292,10 @@ class Model(checkpoint.Parts, Displayed):
                 layout.labels(),
                 scale=float(coverage.scale.flatten()[0]),
                 boundary=layout.boundary or "walls",
+                sampling=None if exact or discrete or layout.timed else layout.dt / layout.stride,
+                covered=self.fit.get("covered", ""),
             ),
-            discrete=self.system.discrete or self.system.period is not None,
+            discrete=discrete,
             doubt=self.fit.get("doubt"),
             learned=not exact,
             borrowed=self.borrowed,

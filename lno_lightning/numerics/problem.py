@@ -142,6 +142,10 @@ class Problem:
         """How much the speed of one state differs among its copies."""
         return 0.0
 
+    def travelling(self, modes: Tensor, images: Tensor) -> list[Tensor]:
+        """The directions in which travelling waves leave a Hopf point."""
+        return []
+
     def waves(self, modes: Tensor) -> list[Tensor]:
         """At a uniform state, the directions in which patterns leave along critical `modes`."""
         return []

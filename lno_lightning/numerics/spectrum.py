@@ -37,6 +37,14 @@ class Spectrum:
         return np.asarray(self.growth + 1j * np.angle(self.multipliers), complex) / self.dt
 
     @property
+    def ringing(self) -> float:
+        """The angular frequency of the leading pair, if it keeps half its size over a step."""
+        leading = self.multipliers[:1]
+        return (
+            float(np.angle(leading[(leading.imag != 0) & (np.abs(leading) > 0.5)]).sum()) / self.dt
+        )
+
+    @property
     def neutral(self) -> bool:
         """Whether a multiplier is 1, as nearly as a finite difference can tell."""
         return bool(np.abs(self.multipliers - 1).min(initial=1.0) < 1e-10)

@@ -15,7 +15,7 @@ from lno_lightning.numerics.equations.steady import NOT_ISOLATED, Steady
 from lno_lightning.numerics.guesses import from_examples, recurrences
 from lno_lightning.numerics.problem import DISPATCH_BOUND, Solver
 from lno_lightning.numerics.trust.sample import data_sample
-from lno_lightning.numerics.trust.verdict import judge, plausible
+from lno_lightning.numerics.trust.verdict import doubt_of, judge, plausible
 from lno_lightning.results import PeriodicOrbit, Results, SteadyState
 from lno_lightning.results.reasons import NEUTRAL
 from lno_lightning.support.errors import ConvergenceError, require
@@ -91,7 +91,7 @@ def _described(
                 point.spectrum.unstable,
                 verdict.rate_uncertainty,
                 band_of(steady, verdict),
-                verdict.doubt,
+                doubt_of(steady, verdict, point.spectrum.ringing),
                 dynamics.labels,
                 speed,
                 speed_error if dynamics.members else None,

@@ -149,6 +149,10 @@ class Diagram(Chart):
         archive.entries |= {Branch.key: [], SpecialPoint.key: []}
         super().store(archive)
 
+    def limits(self) -> Iterator[str]:
+        yield from super().limits()
+        yield from self.labels.limits(any(point.frequency for point in self.special_points))
+
     def differences(self, reference: Self) -> dict[str, Any]:
         return {"special_points": [reference.offsets(point)[0] for point in self.points]}
 

@@ -23,7 +23,7 @@ _ERRORS = {
     "test_pairs": "test pairs",
 }
 _NOISES = {"sensor_noise": "sensor noise of {}", "process_noise": "random kicks of {} a step"}
-_TOLD_ELSEWHERE = "test_", "notes", "data", "doubt", "cure", "free_run"
+_TOLD_ELSEWHERE = "test_", "notes", "data", "doubt", "cure", "covered", "free_run"
 _TRACES = "t", "names", "recorded", "predicted", "band"
 
 

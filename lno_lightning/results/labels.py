@@ -1,6 +1,7 @@
 """How a result is shown: its grid and names, and the form in which users know a state."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+
+# Radians a snapshot. Even samples never rule out an alias, but it would take a coincidence to make
+# a fast oscillation look as smooth as this: five to six samples a period.
+MOST_TURN = 1.15
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,25 @@ class Labels:
     nodes: NDArray[np.float64] | None = None  # (nodes, dimensions) of a mesh; `grid` numbers them
     mask: NDArray[np.bool_] | None = None  # over `grid`; results are NaN where it is false
     has_parameter: bool = True  # false where the data gave none, and 0 stands in for it
+    sampling: float | None = None  # the time between snapshots, where they sample a flow evenly
+    covered: str = ""  # the disturbances that the data excites, unless it excites all
+
+    def limits(self, oscillates: bool) -> Iterator[str]:
+        """Sentences on what the data cannot show."""
+        if self.covered:
+            yield (
+                f"Stability covers {self.covered}. No run excites the rest, which the model takes "
+                "to decay."
+            )
+        if oscillates and self.sampling:
+            yield (
+                f"Snapshots {self.sampling:g} apart fix an angular frequency ω only up to its sign "
+                f"and to multiples of {2 * math.pi / self.sampling:.4g}; the slowest is given."
+            )
+
+    def aliased(self, frequency: float) -> bool:
+        """Whether an oscillation is sampled so rarely that a faster one is about as likely."""
+        return abs(frequency) * (self.sampling or 0.0) > MOST_TURN
 
     def shown(self, states: Tensor) -> Tensor:
         """States, with any batch axes, as results hold them."""

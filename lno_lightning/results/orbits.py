@@ -92,6 +92,9 @@ class PeriodicOrbit(Solution):
 
 
 class _Orbits(Solutions):
+    def limits(self) -> Iterator[str]:
+        return self.items[0].labels.limits(oscillates=True)
+
     def differences(self, reference: Self) -> dict[str, Any]:
         return {"periods": [orbit.difference(reference.items) for orbit in self.items]}
 

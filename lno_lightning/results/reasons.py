@@ -13,6 +13,7 @@ INTERRUPTED = "the run was interrupted before it was checked"
 OUT_OF_TIME = "the time was up before it was checked"
 UNCONVERGED = "Arnoldi did not converge on its multipliers, which lie too close together"
 COARSE = "the time step is too coarse for it"
+ALIASED = "the snapshots are too far apart to tell its frequency from a faster one"
 UNEVEN = "the number of stable states changes inside it, along a curve that was not traced"
 # Of a lifetime.
 NO_BARRIER = "its barrier lies outside the data, so the time is only that to leave the data"
@@ -39,6 +40,8 @@ REMEDIES = {
     JUMP: "Its place is where the stability changes; its kind is only a guess.",
     INCOMPLETE: "Raise the limit at which a branch or a curve ended, such as "
     "`Continuation.max_points`.",
+    ALIASED: "Its place and stability do not depend on that. For the frequency, save at least "
+    "six snapshots a period. If the step is a map and samples no flow, set `System.discrete=true`.",
     COARSE: "Snapshots closer in time would help, or for a function a shorter step.",
 }
 

@@ -101,6 +101,9 @@ class _SteadyStates(Solutions):
                 if alike := [steady for steady in states if steady.trusted == trusted]:
                     yield _counted(alike, more=len(alike) < len(states) and not trusted)
 
+    def limits(self) -> Iterator[str]:
+        return self.items[0].labels.limits(any(s.rates[:1].imag.any() for s in self.items))
+
     def differences(self, reference: Self) -> dict[str, Any]:
         gaps = []
         for steady in self.items:

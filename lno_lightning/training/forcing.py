@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.readout import Rows, reweighted
 from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.local.readout import Rows, reweighted
 from lno_lightning.support.errors import require
 from lno_lightning.training.survey import Survey, capped, misses, products, size, unit_range, waves
 

@@ -75,7 +75,7 @@ def prepare(
         survey = survey and replace(
             survey, parameter=by_column("forward", scales, survey.parameter)
         )
-    stride, delays = system.stride or 1, system.delays
+    stride, delays, embedding = system.stride or 1, system.delays, None
     if kicked and kicks_alone(_timed(data), system, seed):
         data = _timed(data.to_steps_of(stride))
         return Prepared(data, [*notes, KICKED], None, facts, noisy=True, sensed=False)

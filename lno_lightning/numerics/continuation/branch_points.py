@@ -19,6 +19,7 @@ from lno_lightning.numerics.equations.saddles import (
     find_saddles,
 )
 from lno_lightning.numerics.equations.steady import Steady
+from lno_lightning.numerics.problem import SAME
 from lno_lightning.numerics.solvers.krylov import dot, gaussian, norms, unit
 from lno_lightning.numerics.trust.verdict import draws_of
 
@@ -108,6 +109,20 @@ def _within_error(steady: Steady, saddle: Saddle) -> bool:
         found = Reduction(on, saddle.mode.expand(count, -1)).reduced(saddle.z.expand(count, -1))
         errors += [other.value - saddle.imperfection for other in found if other]
     return bool(errors) and abs(saddle.imperfection) <= 6 * math.sqrt(np.mean(np.square(errors)))
+
+
+def travelling_waves(steady: Steady, hopf: Event) -> list[Point]:
+    """The first point of each wave that is born at a Hopf point of a uniform state."""
+    z, critical = hopf.point.z, hopf.multiplier or 1.0
+    linear = steady.near([hopf.point]).linearize(z[None])
+    (pairs,) = linear.eigenpairs()
+    upper = pairs.values.real + 1j * np.abs(pairs.values.imag)
+    modes = pairs.vectors[np.flatnonzero(np.abs(upper - critical) < SAME)]
+    if not len(modes):
+        return []
+    images = linear.act(modes[None])[0]
+    directions = steady.problem.travelling(modes, images)
+    return _arms(steady, z, torch.stack(directions)) if directions else []
 
 
 def _critical_modes(steady: Steady, seed: Point) -> Tensor:

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from lno_lightning.numerics.continuation.arclength import Continuation
-from lno_lightning.numerics.continuation.branch_points import RADIUS, BranchPoint, find_branch_point
+from lno_lightning.numerics.continuation.branch_points import (
+    RADIUS,
+    BranchPoint,
+    find_branch_point,
+    travelling_waves,
+)
 from lno_lightning.numerics.continuation.tracing import SEARCH_SHARE, Curve, Tracer, passes
 from lno_lightning.numerics.dynamical_system import STOP
 from lno_lightning.numerics.equations.base import Equations
@@ -29,6 +34,7 @@ class BranchGraph(Tracer):
         self.steady, self.problem = steady, steady.problem
         self.nodes: list[BranchPoint] = []
         self._sources: dict[Tensor, tuple[BranchPoint, int]] = {}  # the arms that started curves
+        self._launched: set[Event] = set()  # Hopf points whose waves have been traced
         self._patterned = 0  # points that have copies
 
     @property
@@ -67,6 +73,17 @@ class BranchGraph(Tracer):
                     node.walked.add(index)
                     self._sources[arm.z] = node, index
                     self.trace(self.steady, arm)
+        self._launch_waves()
+
+    def _launch_waves(self) -> None:
+        for _, event in super().events:
+            if event.kind != "hopf" or event in self._launched or self.full:
+                continue
+            self._launched.add(event)
+            uniform = self.problem.is_uniform(event.point.z)
+            for wave in travelling_waves(self.steady, event) if uniform else ():
+                if not self.full and not super().knows(self.steady, wave.z):
+                    self.trace(self.steady, wave)
 
     def at(self, parameters: Sequence[float]) -> list[list[Tensor]]:
         """The solutions on the known curves, at each value of the scaled parameter."""

@@ -15,7 +15,7 @@ from lno_lightning.numerics.equations.base import Equations
 from lno_lightning.numerics.equations.location import Event
 from lno_lightning.numerics.equations.points import Point
 from lno_lightning.numerics.steppers.scales import SCALES
-from lno_lightning.numerics.trust.verdict import MARGIN, Verdict
+from lno_lightning.numerics.trust.verdict import MARGIN, Verdict, doubt_of
 from lno_lightning.results import Branch, Diagram, SpecialPoint
 
 
@@ -92,7 +92,7 @@ def _special(equations: Equations, event: Event, verdict: Verdict) -> SpecialPoi
         problem.parameter(z),
         equations.dynamics.reported(equations.observe(z)),
         None if error is None else float(error[0]) * problem.parameter_scale,
-        verdict.doubt,
+        doubt_of(equations, verdict, turn * (event.kind == "hopf")),
         turn if event.kind == "hopf" else None,
         support=verdict.support,
     )

@@ -13,6 +13,8 @@ from lno_lightning.numerics.trust.verdict import MARGIN, Verdict, judge, judge_e
 from lno_lightning.results import reasons
 from lno_lightning.support.progress import OutOfTimeError, progress
 
+SAME_MULTIPLIER = 1e-2
+
 
 class CurveVerdicts:
     """It keeps what it has checked, so that a run that is cut short reports that much.
@@ -46,6 +48,13 @@ class CurveVerdicts:
         kept: list[tuple[Curve, Event, Verdict]] = []
         for curve, event in sorted(self._events, key=lambda x: bool(self._special[x[1]].doubt)):
             verdict, same = self._special[event], curve.equations.same
+            twins = [other for other in curve.events if self._twins(curve, event, other)]
+            if any(other in twins for _, other, _ in kept):
+                continue
+            for other in twins if "place" in verdict.errors else ():
+                gap = (other.point.z - event.point.z)[-curve.equations.parameters :]
+                place = np.hypot(verdict.errors["place"], gap.numpy(force=True))
+                verdict = replace(verdict, errors={**verdict.errors, "place": place})
             if (verdict.doubt != reasons.OUTSIDE or verdict.support) and not any(
                 other.kind == event.kind and same(event.point, other.point, SAME / 10)
                 for _, other, _ in kept
@@ -121,6 +130,23 @@ class CurveVerdicts:
         index = np.abs(spectrum.multipliers - (event.multiplier or 1.0)).argmin()
         return errors is not None and abs(spectrum.rates[index].imag) < MARGIN * errors[index]
 
+    def _twins(self, curve: Curve, event: Event, other: Event) -> bool:
+        """Whether two crossings are one multiple crossing, which a fit's error has split.
+
+        On a ring, waves to the left and to the right have the same multiplier.
+        """
+        if (
+            other is event
+            or other.kind != event.kind
+            or not (event.multiplier and other.multiplier)
+        ):
+            return False
+        errors = (self._special.get(x, Verdict(None)).errors for x in (event, other))
+        reach = MARGIN * sum(float(error.get("arclength", 0.0)) for error in errors)
+        reach = max(reach, SAME * curve.equations.problem.has_copies)
+        gap = float((other.point.z - event.point.z).norm())
+        return gap <= reach and abs(other.multiplier - event.multiplier) <= SAME_MULTIPLIER
+
     def _grazes(self, curve: Curve, event: Event) -> bool:
         """A test function that merely grazes zero has two zeros, within each other's error."""
         error = self._special.get(event, Verdict(None)).errors.get("arclength", 0.0)
@@ -138,9 +164,8 @@ class CurveVerdicts:
         draws, it is enough that neither side is open throughout.
         """
         for row in (row for row, point in enumerate(curve.points) if point.z is event.point.z):
-            sides = [
-                self._side(curve, x) for x in (curve.points[:row][::-1], curve.points[row + 1 :])
-            ]
+            parts = curve.points[:row][::-1], curve.points[row + 1 :]
+            sides = [self._side(curve, part, event) for part in parts]
             if not curve.equations.dynamics.members:
                 return all({doubt for doubt, _ in side} != {reasons.STABILITY} for side in sides)
             counts = {next((count for doubt, count in side if not doubt), None) for side in sides}
@@ -148,12 +173,16 @@ class CurveVerdicts:
                 return True
         return not curve.equations.dynamics.members and event in curve.events
 
-    def _side(self, curve: Curve, points: Sequence[Point]) -> list[tuple[str | None, int]]:
+    def _side(
+        self, curve: Curve, points: Sequence[Point], start: Event
+    ) -> list[tuple[str | None, int]]:
         """The doubt and the unstable count of each row, up to the next crossing."""
-        side = []
+        side: list[tuple[str | None, int]] = []
         for place, point in enumerate(points):
             if (event := self.event_at(point)) is None or event.multiplier is None:
                 side.append((self._row(curve, point).doubt, point.spectrum.unstable))
+            elif self._twins(curve, start, event):
+                side.clear()
             elif place:
                 break
         return side

@@ -64,6 +64,23 @@ class RingProblem(Problem):
         states = (shifts.states(wave) for wave in (*singles, *both, *(-x for x in both)))
         return [unit(self.pack(self.stepper.lift(state), 0.0)) for state in states]
 
+    def travelling(self, modes: Tensor, images: Tensor) -> list[Tensor]:
+        """The pure waves among the critical `modes` of a Hopf point, given their `images` under
+        the Jacobian. At each wavenumber those are the eigenvectors of a small complex matrix."""
+        shifts, states = self.shifts, []
+        waves, moved = (shifts.modes(self._observed(pad(x, (0, 1)))) for x in (modes, images))
+        power = waves.abs().square().sum((0, 1))
+        ahead = shifts.orders[0] + 1e-3 * shifts.orders[-1] > 0
+        for order in shifts.orders.T[(power > 0.2 * power.max()) & ahead].unique(dim=0):
+            inside = (order == shifts.orders.T).all(1)  # several, where an axis is pinned
+            before, after = ((x * inside).flatten(1) for x in (waves, moved))
+            _, sizes, basis = torch.linalg.svd(before, full_matrices=False)
+            basis = basis[sizes > 1e-2 * sizes[0]]
+            matrix = torch.linalg.pinv(before @ basis.mH) @ after @ basis.mH
+            pure = torch.linalg.eig(matrix.T).eigenvectors.T @ basis
+            states += list(shifts.states(pure.unflatten(1, waves.shape[1:])))
+        return [unit(self.pack(self.stepper.lift(state), 0.0)) for state in states]
+
     def ripples(self, count: int) -> Tensor:
         shifts, scale = self.shifts, self.shifts.scale
         modes = shifts.modes(scale * gaussian(scale, count, *scale.shape))

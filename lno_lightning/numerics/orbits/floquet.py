@@ -9,7 +9,7 @@ from lno_lightning.numerics.equations.base import Equations
 from lno_lightning.numerics.equations.points import Point
 from lno_lightning.numerics.equations.shooting import Cycle
 from lno_lightning.numerics.solvers.arnoldi import leading_order
-from lno_lightning.numerics.trust.verdict import Verdict
+from lno_lightning.numerics.trust.verdict import Verdict, doubt_of
 from lno_lightning.results import PeriodicOrbit
 from lno_lightning.support.errors import require
 
@@ -62,6 +62,6 @@ def described(orbits: Equations, cycle: Point, verdict: Verdict) -> PeriodicOrbi
         multipliers[leading_order(multipliers)],
         spectrum.unstable,
         None if error is None else spectrum.dt * float(error),
-        verdict.doubt,
+        doubt_of(orbits, verdict, 2 * np.pi / spectrum.dt),
         dynamics.labels,
     )

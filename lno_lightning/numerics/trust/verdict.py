@@ -67,6 +67,12 @@ def doubt_in_principle(equations: Equations, excess: Callable[[], float]) -> str
     return None if dynamics.members else reasons.NO_ESTIMATE
 
 
+def doubt_of(equations: Equations, verdict: Verdict, frequency: float) -> str | None:
+    """For an answer that states an angular `frequency`. All draws share an alias."""
+    aliased = equations.dynamics.labels.aliased(frequency)
+    return verdict.doubt or (reasons.ALIASED if aliased else None)
+
+
 def draws_of(equations: Equations, rows: int = 1) -> Iterator[tuple[Equations, int]]:
     """The equations on as many draws as one batch holds, with so many `rows` on each, in turn."""
     members, size = equations.dynamics.members, max(1, equations.capacity // rows)

@@ -2,27 +2,35 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
 
 import torch
 from torch import Tensor
 
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.readout import SPARE_VALUES, Posterior, Rows, own_share
 from lno_lightning.operators.fitting.regression import Regression
 from lno_lightning.operators.fitting.samples import few_values
+from lno_lightning.operators.local.readout import (
+    SPARE_VALUES,
+    Posterior,
+    Rows,
+    own_share,
+    wild_scores,
+)
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.fits import PILOT_WIDTH, Directions, Fitter
 from lno_lightning.operators.randonet.parameter_gaps import most_values, with_gap_errors
 from lno_lightning.operators.randonet.settings import LEAST_DAMPING, Learning
-from lno_lightning.operators.randonet.tuning import LADDERS, MOST_FIELDS, search
+from lno_lightning.operators.randonet.tuning import LADDERS, MOST_FIELDS, NOISY_GAIN, search
 from lno_lightning.support.progress import progress
 
-FULL_WIDTH = 1300  # features; the cost of a fit grows with the square
+FULL_WIDTH, NOISY_WIDTH = 1300, 600  # features, where they set the error and where noise does
 PILOT_ROWS, GAIN = 4000, 0.03  # of the search; the share of the error that a move must save
+# Noise limits a fit if less than this share of the variance is its own, unless the error is faint.
+NOISY_SHARE, FAINT = 0.1, 1e-5
 ROWS_A_FEATURE = 3  # at least, or a fit interpolates its rows
-DAMPINGS = tuple(LEAST_DAMPING * 10**rung for rung in range(9))
+DAMPINGS = tuple(LEAST_DAMPING * 10**rung for rung in range(-2, 9))  # the first two for noise
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,17 @@ class Fit:
         given = self.learner.settings.ridge
         return self.design.shrinkage * self.level**2 if given is None else given
 
+    @property
+    def own_share(self) -> float:
+        return own_share(self.regression, len(self.unsolved.phases) // 2)
+
+    @property
+    def noisy(self) -> bool:
+        return self.own_share < NOISY_SHARE and self.level > FAINT
+
+    def solved(self) -> Branch:
+        return self.branch(self.posterior(self.learner.settings.first_damping).mean)
+
     def posterior(self, damping: float) -> Posterior:
         # The cosines' joint norm grows with their number, and the ridge with it.
         ridge = self.ridge * len(self.unsolved.phases)
@@ -105,64 +124,80 @@ class Learner:
         degrees = [min(design.degree, n - 1) if n else design.degree for n in counts]
         varying = self.rows.parameter.abs().amax(0) > 0
         branch.draw(self._pool(width)(design), varying, design, draws, degrees)
-        features = partial(self.mirror.features, branch) if self.mirror else branch.features
         weights, slopes = rows.weights(design.focus), 3 if shared else 1
-        regression = Regression(features, rows, weights, draws, shared, None, slopes, self.probes)
+        regression = Regression(
+            self._features(branch), rows, weights, draws, shared, None, slopes, self.probes
+        )
         return Fit(branch, regression, design, self)
 
-    def pilot(self, design: Design, rows: Rows, width: int = PILOT_WIDTH) -> Branch:
-        fit = self.fit(design, min(self.settings.branch_width or width, width), rows)
-        return fit.branch(fit.posterior(self.settings.first_damping).mean)
+    def pilot(self, design: Design, rows: Rows, width: int = PILOT_WIDTH) -> Fit:
+        return self.fit(design, min(self.settings.branch_width or width, width), rows)
 
-    def reweigh(self, design: Design, width: int = PILOT_WIDTH) -> None:
+    def reweigh(self, design: Design, width: int = PILOT_WIDTH) -> Fit:
         """Give each row the scatter that a pilot leaves on its like."""
         rows = self.rows
         pilot = self.pilot(design, rows.thinned(2 * PILOT_ROWS, self.draws), width)
-        self.rows = rows.missed_by(pilot(rows.inputs, rows.parameter))
+        self.rows = rows.missed_by(pilot.solved()(rows.inputs, rows.parameter))
+        return pilot
 
-    def choose(self, fields: int) -> Design:
-        """The design whose pilots best predict runs, and a parameter value, that they lack."""
+    def choose(self, fields: int) -> tuple[Design, bool]:
+        """The design whose pilots best predict rows that they lack, and whether noise limits it."""
         settings = self.settings
         given = {k: x for k, x in vars(settings).items() if k in vars(Design()) and x is not None}
         if most_values(self.rows) <= 2:  # only a line is supported
             given = {"degree": 1, "parameter_bandwidth": LADDERS["parameter_bandwidth"][0]} | given
-        fixed = {*given, "shrinkage", "focus", *["field_weights"] * (fields > MOST_FIELDS)}
+        fixed = {*given, "focus", *["field_weights"] * (fields > MOST_FIELDS)}
         if not self.rows.parameter.any():
             fixed |= {"degree", "parameter_bandwidth"}
         start = Design(**{"bandwidth": 1.6, "field_weights": (1.0,) * fields} | given)
-        for _ in range(2):
-            self.reweigh(start)
-        rows = self.rows
+        self.reweigh(start)
+        noisy = self.reweigh(start).noisy
+        # Noise hides most of a gain, and few noisy rows favour a design too plain for many.
+        rows, gain = self.rows, NOISY_GAIN if noisy else GAIN
         checked = rows.held_out(self.draws) | self._one_value()
-        few, check = (rows[x].thinned(PILOT_ROWS, self.draws) for x in (~checked, checked))
+        few, check = (rows[x].thinned(PILOT_ROWS << noisy, self.draws) for x in (~checked, checked))
+        reduced = lru_cache(4)(lambda design: self.pilot(design, few))  # all ridges share one
         with progress("Choosing features") as advance:
 
             def error(design: Design) -> float:
                 advance()
-                return check.error(self.pilot(design, few)(check.inputs, check.parameter))
+                pilot = replace(reduced(replace(design, shrinkage=0.0)), design=design).solved()
+                return check.error(pilot(check.inputs, check.parameter))
 
-            return search(error, start, fixed, GAIN)[0]
+            fixed |= set() if noisy and settings.ridge is None else {"shrinkage"}
+            return search(error, start, fixed, gain)[0], noisy
 
     def learn(
-        self, design: Design, unrest: Callable[[Branch], float] = lambda _: 1.0
+        self, design: Design, noisy: bool, unrest: Callable[[Branch], float] = lambda _: 1.0
     ) -> tuple[list[Branch], dict[str, float]]:
         """The posterior's mean and its draws, and the settings that they have.
 
         `unrest` is the factor on the error that it is worth to calm a branch's false multipliers.
         """
-        settings, width = self.settings, self.settings.branch_width or FULL_WIDTH
+        settings = self.settings
+        width = settings.branch_width or (NOISY_WIDTH if noisy else FULL_WIDTH)
         with progress("Fitting", 3) as advance:
             for share in (4, 2):
                 self.reweigh(design, max(width // share, 1))
                 advance()
             fit = self.fit(design, width, self.rows, shared=True)
-        own = own_share(fit.regression, len(fit.unsolved.phases) // 2)
+        scores = wild_scores(
+            self._features(fit.unsolved),
+            self.rows,
+            self.rows.weights(design.focus),
+            fit.posterior(settings.first_damping).mean,
+            settings.ensemble,
+            self.draws,
+        )
         trials: list[tuple[float, float, list[Branch]]] = []
-        for damping in DAMPINGS if settings.damping is None else [settings.damping]:
+        ladder = DAMPINGS if noisy else DAMPINGS[2:]
+        for damping in ladder if settings.damping is None else [settings.damping]:
             posterior = fit.posterior(damping)
             if trials and posterior.residual >= min(trials)[0]:
                 break
-            draws = posterior.draws(settings.ensemble, own, Draws(posterior.mean, self.seed, 0, 4))
+            draws = posterior.draws(
+                settings.ensemble, fit.own_share, scores, Draws(posterior.mean, self.seed, 0, 4)
+            )
             branches = [fit.branch(readout) for readout in (posterior.mean, *draws)]
             trials.append((posterior.residual * max(map(unrest, branches)), damping, branches))
         _, damping, (main, *members) = min(trials)
@@ -172,6 +207,9 @@ class Learner:
         choices = {name: x for name, x in vars(design).items() if name in vars(settings)}
         choices |= {"branch_width": len(main.phases), "ridge": fit.ridge, "damping": damping}
         return [main, *members], choices
+
+    def _features(self, branch: Branch) -> Callable[[Tensor, Tensor], Tensor]:
+        return partial(self.mirror.features, branch) if self.mirror else branch.features
 
     def _one_value(self) -> Tensor:
         """True for the rows at an inner value of each parameter that has none to spare."""

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from lno_lightning.data.boundaries import MIRRORS, RINGS, is_even, seams
 from lno_lightning.data.splits import Splits
-from lno_lightning.data.trajectories import Layout
+from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Fitted, arguments
 from lno_lightning.operators.fitting.draws import Draws
+from lno_lightning.operators.local.filtering import filtered
 from lno_lightning.operators.local.learning import Learner, Mirror
 from lno_lightning.operators.local.pilots import Pilot, best_pilot
 from lno_lightning.operators.local.resolution import axes_of, coarsened
@@ -32,7 +33,8 @@ from lno_lightning.systems.base import System
 
 KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
 PARAMETER_WEIGHT = 0.25  # in a window's distance from the data: the members judge gaps in it
-PLANE_WIDTH = 500  # features in two dimensions, where a state has thousands of windows
+PLANE_WIDTH = 800  # features in two dimensions, where a state has thousands of windows
+FILTERINGS, NOISY_WINDOWS = 2, 3  # further fits of noisy data; the factor on their windows
 MOST_JUDGED = 1024  # windows of one state that are compared with the data
 
 
@@ -118,20 +120,33 @@ class LocalONet(Tiled):
         return fit
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        windows, draws = self.networks[0].windows, Draws(splits.train.snapshots, seed, 0)
-        places, count = places_of(self.axes), self.settings["windows"]
-        waves = Waves(splits.train, windows)
+        recorded, count = (splits.train, splits.validation), self.settings["windows"]
+        if not self._fit_pairs(recorded, count, symmetry, seed):
+            return
+        for _ in range(FILTERINGS):
+            if not (cleaner := filtered(recorded, self.networks[0])):
+                break
+            self._fit_pairs(cleaner, NOISY_WINDOWS * count, symmetry, seed)
+
+    def _fit_pairs(self, parts: Sequence[Pairs], count: int, symmetry: Symmetry, seed: int) -> bool:
+        """Learn from `count` windows of the training pairs, and a few of the validation pairs.
+
+        Returns whether noise sets the error.
+        """
+        pairs, spare = parts
+        windows, draws = self.networks[0].windows, Draws(pairs.snapshots, seed, 0)
+        places, waves = places_of(self.axes), Waves(pairs, windows)
         sources = [
-            (pairs, shares_of(pairs, leverage), rows)
-            for pairs, leverage, rows in (
-                (splits.train, waves.leverage, count),
-                (splits.validation, Waves(splits.validation, windows).leverage, count // 7),
+            (part, shares_of(part, leverage), rows)
+            for part, leverage, rows in (
+                (pairs, waves.leverage, count),
+                (spare, Waves(spare, windows).leverage, count // 7),
             )
         ]
         cuts = {
             place: [
-                cut(pairs, shares, windows, place, symmetry, rows >> sum(map(abs, place)), draws)
-                for pairs, shares, rows in sources
+                cut(part, shares, windows, place, symmetry, rows >> sum(map(abs, place)), draws)
+                for part, shares, rows in sources
             ]
             for place in places
         }
@@ -141,14 +156,14 @@ class LocalONet(Tiled):
         if self.parity:
             turn = "reflection" if self.parity > 0 else "odd_reflection"
             group = Symmetry.of([*symmetry.names, turn], self.layout.grid)
-        code = self.code.fit(replace(inside, before=every), splits.train, group)
+        code = self.code.fit(replace(inside, before=every), pairs, group)
         if self.parity:
             mirror = Mirror(self.parity * code.mirror(self.axes), self.parity)
         learning, faint = self.learning, waves.faint()
         if len(self.axes) > 1 and learning.branch_width is None:
             learning = replace(learning, branch_width=PLANE_WIDTH)
 
-        design, fitted = None, []
+        design, noisy, fitted = None, False, []
         for place in sorted(places, key=any):  # the interior's design serves the walls too
             train, validation = (code.rows(part, self.axes, place) for part in cuts[place])
             rows, still = train + validation, resting(train)
@@ -156,17 +171,21 @@ class LocalONet(Tiled):
             probes = rows + still[draws.integers(len(still), len(rows) // 2)]
             learner = Learner(learning, rows, filters, seed, mirror, probes)
             if design is None:
-                design = learner.choose(self.layout.fields)
-            fitted.append((place, *learner.learn(design, partial(unrest, code, still, faint))))
+                design, noisy = learner.choose(self.layout.fields)
+            fitted.append(
+                (place, *learner.learn(design, noisy, partial(unrest, code, still, faint)))
+            )
         choices, fitted = fitted[0][2], sorted(fitted)
         self.branches = nn.ModuleList(
             b for row in zip(*(branches for _, branches, _ in fitted), strict=True) for b in row
         )
         self.choices = {"rank": code.modes.shape[1], "mirror": self.parity, **choices}
+        self.choices["shortest_wave"] = waves.shortest()
         seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
         for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():
             setattr(self.seen, name, part)
         self._connect()
+        return noisy
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         count = len({name.split(".")[1] for name in state if name.startswith("branches.")})

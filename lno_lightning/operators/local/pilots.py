@@ -12,12 +12,11 @@ from lno_lightning.data.boundaries import RINGS
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.readout import Rows, reweighted
+from lno_lightning.operators.local.readout import Rows, reweighted
 from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut, outputs, shares_of
 from lno_lightning.operators.local.waves import Waves
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch, Design
-from lno_lightning.operators.randonet.tuning import NOISE_PLATEAU
 
 ROWS, WIDTH = 4000, 250
 RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 6, 8)}  # by dimension
@@ -26,8 +25,8 @@ WORTHWHILE = 0.9  # a wider window must cut the error to this share
 # Of a step, by dimension. Below this error a wider window costs time, and learns runs by heart.
 AMPLE = {1: 1e-4, 2: 1e-3}
 KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
-HEADROOM = 1.8  # of the window, where the full fit will see further than its pilots can
-NEARLY = 0.8  # a window that holds this share of the domain takes it all, and so truncates nothing
+HEADROOM, AFFORDABLE = 1.8, 2.0  # the factor on the best window, if that on its error is less
+NEARLY = 0.55  # a window that holds this share of a ring takes it all, and so truncates nothing
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
 
@@ -55,12 +54,6 @@ class Pilot:
         """The error of predicting no change."""
         centre = outputs(self.cuts.before, self.axes).flatten(1)
         return self._error((centre - self.code.mean) / self.code.unit)
-
-    @property
-    def limited(self) -> bool:
-        """Whether its few features set the error, and not noise or the window."""
-        fewer = replace(self, features=self.features[:, : -len(self.branch.phases) // 2])
-        return fewer.error > NOISE_PLATEAU * self.error
 
     def error_with(self, extra: Tensor) -> float:
         """With more columns beside the features."""
@@ -131,13 +124,20 @@ def pilot(
 def best_pilot(
     pairs: Pairs, axes: Sequence[Axis], symmetry: Symmetry, seed: int, reach: float | None
 ) -> Pilot:
-    """With the narrowest window that a wider one does not better, or with the given `reach`."""
+    """With the narrowest window that a wider one does not better, or with the given `reach`.
+
+    Errors are in the unit of a window's leading mode, which grows with its width. That favours wide
+    windows: a narrow one does more harm than a pilot can see, to the rates of rough states.
+    """
     shares = shares_of(pairs, Waves(pairs, Windows(axes).to(pairs.snapshots.device)).leverage)
 
     def sized(radius: int) -> list[Axis]:
         span = radius * min(axis.spacing for axis in axes)
         radii = [max(round(span / a.spacing), 1) for a in axes]
-        radii = [a.widest if r > NEARLY * a.widest else r for a, r in zip(axes, radii, strict=True)]
+        radii = [
+            a.widest if r > (NEARLY if a.kind in RINGS else 1) * a.widest else r
+            for a, r in zip(axes, radii, strict=True)
+        ]
         return [replace(axis, radius=r) for axis, r in zip(axes, radii, strict=True)]
 
     @cache
@@ -158,19 +158,19 @@ def best_pilot(
             best = place
         elif place > best + 1:
             break
-    # The error can fall at a stroke where a window holds the whole domain.
-    whole = all(axis.radius == axis.widest and axis.kind != "wall" for axis in sized(ladder[-1]))
     error, fit = trial(ladder[best], design)
-    if whole and error > AMPLE[len(axes)] * fit.step:
-        best = -1 if trial(ladder[-1], design)[0] < WORTHWHILE * error else best
-    # On smooth data too narrow a window extrapolates, and gives rough states false multipliers.
-    error, fit = trial(ladder[best], design)
-    least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
-    if len(axes) == 1 and error > AMPLE[1] * fit.step and fit.limited:
-        least = max(HEADROOM * ladder[best], least)
-    if reach is not None or not least > ladder[best]:
+    if reach is not None:
         return fit
-    return trial(round(min(least, 2 * ladder[best], ladder[-1])), design)[1]
+    # On smooth data too narrow a window extrapolates, and gives rough states false multipliers.
+    least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
+    radius = round(min(max(least, ladder[best]), 2 * ladder[best], ladder[-1]))
+    # What a window cuts off biases the rates of all draws alike, far below a pilot's own error.
+    roomy = min(max(round(HEADROOM * ladder[best]), radius), ladder[-1])
+    if error > AMPLE[len(axes)] * fit.step:
+        wide_error, wide = trial(roomy, (design[0], 1.0))  # features widen with the window
+        if wide_error < AFFORDABLE * error:
+            return wide
+    return trial(radius, design)[1]
 
 
 def narrowed(fit: Pilot, symmetry: Symmetry, seed: int) -> Pilot:

@@ -15,6 +15,7 @@ NEGLIGIBLE = 3e-6  # of a field's RMS: what a coarser grid may lose
 FEWEST_NODES = {1: 33, 2: 15}  # by dimension
 SAVING = 0.75  # the data's own grid stays, unless this share of it will do
 RUNG = 1.15  # between the sizes that are tried
+BELOW_NOISE = 2  # further rungs: a wave that noise hides in one snapshot shows in many
 WHITE = 1.1  # what is lost may exceed the noise by this factor, in RMS
 
 
@@ -48,7 +49,9 @@ def coarsened(axis: Axis, lines: Tensor, dimensions: int) -> Axis:
         losses.append(lost(sizes[place]))
         flat = losses[max(place - 2, 0)] <= WHITE**2 * losses[-1] if place >= 2 else False
         if ((losses[-1] <= floor) | torch.as_tensor(flat, device=lines.device)).all():
-            return axis.with_nodes(_fitting(axis, sizes[place]))
+            noisy = bool((losses[-1] > floor).any())
+            nodes = sizes[min(place + BELOW_NOISE * noisy, len(sizes) - 1)]
+            return axis.with_nodes(_fitting(axis, nodes))
     return axis
 
 

@@ -13,15 +13,16 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import parameter_scaling
-from lno_lightning.operators.fitting.readout import LEAST_SCATTER, Rows
 from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.local.readout import LEAST_SCATTER, Rows
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import half_range
 
 Place = tuple[int, ...]  # for each axis: -1 and 1 at its walls, and 0 between
 MOST_MODES = {1: 64, 2: 160}  # of one field's windows, by dimension
-BY_LEVERAGE = 0.25  # the share of the windows that is drawn so
+SPREAD = {1: 0.25, 2: 0.33}  # of the features' places, over the window's radius
+BY_LEVERAGE = 0.45  # the share of the windows that is drawn so
 AT_REST = 0.03  # the share of a typical run's rows that one which never moves gets
 
 
@@ -150,7 +151,9 @@ class WindowCode(Fitted):
             for axis, side in zip(axes, place, strict=True):
                 r, taps = axis.radius, sample.new_tensor(range(-axis.radius, axis.radius + 1))
                 width = (r / (8 if narrow else 3) * 2 ** -draws.uniform(2, count, 1)).clamp_min(0.3)
-                middle = side * r * draws.uniform(2, count, 1) + r / 4 * draws.normal(2, count, 1)
+                middle = side * r * draws.uniform(2, count, 1) + SPREAD[
+                    len(axes)
+                ] * r * draws.normal(2, count, 1)
                 x = (taps - middle.clamp(-r, r)) / width
                 a, b, c = draws.normal(3, 2, count, 1)
                 shape = 1 + 0.3 * a * x if narrow else a + b * x + c * (x * x - 1) / 2

@@ -15,7 +15,7 @@ from torch import Tensor
 from lno_lightning.data.boundaries import RINGS, cells, continued
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.trust.coverage import spread_out
-from lno_lightning.operators.fitting.readout import Rows
+from lno_lightning.operators.local.readout import Rows
 from lno_lightning.operators.local.sampling import WindowCode
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
@@ -25,6 +25,7 @@ ROUNDING = 1e-11  # of the greatest mean power: single precision holds no weaker
 RESTING_SHARE, PLACES = 0.2, 20  # of the windows; those among them at which the symbol is taken
 HARMLESS = 0.5  # a faint wave's multiplier. Up to 1, halving it is worth twice the error.
 GROWTH = 30.0  # the factor on the error that it is worth to keep faint waves from growing
+FASTEST = 0.2  # a growth of the power in a step, beyond which a pair counts no more
 BLOCK = 2_000_000  # values that are transformed at a time
 
 
@@ -36,22 +37,36 @@ class Waves:
         blocks = list(pairs.blocks(max(1, BLOCK // math.prod(pairs.layout.shape))))
 
         def powers(states: Tensor) -> Tensor:
-            return _powers(windows.lift(states), self.axes)
+            modes = spectra(windows.lift(states), self.axes)
+            return modes.real.square() + modes.imag.square()
 
         mean = torch.stack([powers(block.before).sum(0) for block in blocks]).sum(0) / len(pairs)
-        usual, leverages = mean.flatten(1), []
+        usual, leverages, growths = mean.flatten(1), [], []
         floor = ROUNDING * usual.amax(1, keepdim=True) + 1e-300
         grown = torch.zeros_like(usual[0], dtype=torch.bool)
         for block in blocks:
             before, after = (powers(x).flatten(2) for x in (block.before, block.after))
             leverages.append((before / (usual + floor)).sum((1, 2)))
+            ripples = [(x[..., 1:] / floor).sum((1, 2)) + len(floor) for x in (before, after)]
+            growths.append((ripples[1] / ripples[0]).log().abs().clamp_max(FASTEST))
             least = PROMINENT * after[..., 1:].amax(2, keepdim=True) + floor
             grown |= ((after > before) & (after > least)).flatten(0, 1).any(0)
         grown[0] = True  # the mean is no wave
+        self.excited = (usual > floor).any(0).reshape(mean.shape[1:])
         self.grown = grown.reshape(mean.shape[1:])
-        # A pair's leverage in a regression of each wave on itself. It is high just after a rough
-        # start, which alone shows how the faint waves decay.
-        self.leverage = torch.cat(leverages)
+        # How much each pair tells of rates. Its leverage in a regression of each wave on itself is
+        # high just after a rough start, which alone shows how the faint waves decay. Its ripple's
+        # growth is high beside a uniform state, however little it moves.
+        both = torch.stack([torch.cat(leverages), torch.cat(growths)])
+        self.leverage = (both / (both.sum(1, keepdim=True) + 1e-300)).mean(0)
+
+    def shortest(self) -> float:
+        """The least wavelength that the data holds, in the grid's units."""
+        squares = torch.zeros((), device=self.excited.device)
+        for count, axis in zip(self.excited.shape, self.axes, strict=True):
+            turns = torch.fft.fftfreq(count, axis.spacing, device=squares.device)
+            squares = squares[..., None] + turns**2
+        return float(squares[self.excited].max().clamp_min(1e-30).rsqrt())
 
     def faint(self) -> Tensor:
         """The waves that never grew while prominent, on a window's taps: (waves, taps), complex."""
@@ -96,11 +111,10 @@ def unrest(code: WindowCode, rows: Rows, waves: Tensor, branch: Branch) -> float
     return float(torch.where(gain > 1, GROWTH * gain, (gain / HARMLESS).clamp_min(1)).mean())
 
 
-def _powers(states: Tensor, axes: Sequence[Axis]) -> Tensor:
+def spectra(states: Tensor, axes: Sequence[Axis]) -> Tensor:
     """Between walls they are those of the mirrored field."""
     for index, axis in enumerate(axes, 2):
         if axis.kind not in RINGS:
             places = torch.arange(2 * cells(axis.kind, axis.nodes), device=states.device)
             states = states.index_select(index, continued(axis.kind, axis.nodes, places))
-    modes = torch.fft.fftn(states, dim=tuple(range(2, states.ndim)))
-    return modes.real.square() + modes.imag.square()
+    return torch.fft.fftn(states, dim=tuple(range(2, states.ndim)))

@@ -7,6 +7,7 @@ On clean data the scatter spans decades. It is rounding beside a uniform state, 
 linear, and far more on a front. Weighing by it keeps fronts from biasing an onset.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,15 +17,16 @@ from torch import Tensor
 
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import LEAST_RIDGE, Regression
+from lno_lightning.operators.fitting.regression import CHUNK, LEAST_RIDGE, Regression
 from lno_lightning.operators.fitting.samples import Samples
 
 ROUNDS, SHRINKAGE = 3, 1e-2  # of a quick fit; its ridge, over its squared residual
 SPARE_VALUES = 7  # of a parameter: among so many, a fit can do without some
+PROBES = 8  # random vectors that estimate a trace
 NEIGHBOURS = 24  # rows whose misses give one its scatter
 # A state at rest can be fitted exactly, and tells no more for that. The scatter is at least this
 # share of its median, and at least this, which is about single precision.
-LEAST_SHARE, LEAST_SCATTER = 0.1, 1e-8
+LEAST_SHARE, LEAST_SCATTER = 0.01, 1e-8
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,18 @@ class Rows(Samples):
         floor = LEAST_SHARE**2 * squares.median() + LEAST_SCATTER**2
         return replace(self, scatter=(squares + floor).sqrt())
 
+    @property
+    def is_sweep(self) -> bool:
+        """Whether the first parameter takes several values, and keeps each for whole runs."""
+        return SPARE_VALUES <= len(self.parameter[:, 0].unique()) <= len(self.trajectory.unique())
+
     def held_out(self, draws: Draws) -> Tensor:
         """True for about a quarter of the rows: inner values of a sweep, or else trajectories.
 
         Blocks of one run are alike, so a fit that has learned the run by heart predicts them.
         """
-        values, place = self.parameter[:, 0].unique(return_inverse=True)
-        if SPARE_VALUES <= len(values) <= len(self.trajectory.unique()):
+        if self.is_sweep:
+            values, place = self.parameter[:, 0].unique(return_inverse=True)
             return (place % 4 == 2) & (place < len(values) - 1)
         names, inverse = self.trajectory.unique(return_inverse=True)
         return (draws.permutation(len(names)) % 4 == 1)[inverse]
@@ -94,21 +101,23 @@ class Posterior:
         features, targets = regression.reduced.split([regression.unknowns, regression.outputs], 1)
         self.residuals = (features @ self.mean - targets).norm(dim=0)  # RMS, of each output
 
-    def draws(self, count: int, own_share: float, draws: Draws) -> Tensor:
+    def draws(self, count: int, own_share: float, scores: Tensor, draws: Draws) -> Tensor:
         """Readouts, as (count, unknowns, outputs), if `own_share` of the variance is no noise.
 
         Noise averages out over the rows. The model's own error does not, so draws stray from the
         mean by as much as that is. They also stray along the bias of the damping, and of noise in
-        the inputs, which acts as a damping of 1.
+        the inputs, which acts as a damping of 1. `scores` add the error that whole runs share.
         """
         regression = self.regression
-        variance = own_share / regression.unknowns + (1 - own_share) / regression.count
+        probes = self._over_factor(draws.normal(regression.unknowns, PROBES))
+        # The number of weights that the rows determine: the trace of the hat matrix.
+        determined = (regression.reduced[:, : len(probes)] @ probes).square().sum() / PROBES
+        variance = own_share / max(float(determined), 1.0) + (1 - own_share) / regression.count
         spread = variance**0.5 * self.residuals * max(self.level / self.residual, 1.0)
         pull = max(self.damping, 1.0) * self.level**2 * regression.steepness @ self.mean
-        bias = torch.linalg.solve_triangular(self.factor.T, pull, upper=False)
-        normal = draws.normal(count, *self.mean.shape)
-        along = torch.linspace(-1.5, 1.5, count).to(bias)[:, None, None]  # an RMS of about 1
-        return self.mean + self._over_factor(spread * normal + along * bias)
+        along = torch.linspace(-1.5, 1.5, count).to(pull)[:, None, None]  # an RMS of about 1
+        shifts = torch.linalg.solve_triangular(self.factor.T, along * pull + scores, upper=False)
+        return self.mean + self._over_factor(spread * draws.normal(count, *pull.shape) + shifts)
 
     @property
     def residual(self) -> float:
@@ -116,6 +125,29 @@ class Posterior:
 
     def _over_factor(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, columns, upper=True)
+
+
+def wild_scores(
+    features: Callable[[Tensor, Tensor], Tensor],
+    rows: Rows,
+    weights: Tensor,
+    readout: Tensor,
+    count: int,
+    draws: Draws,
+) -> Tensor:
+    """So many gradients of the loss, (count, unknowns, outputs), with a random sign on each group.
+
+    That is the wild bootstrap. The groups are a sweep's values, or else the trajectories.
+    """
+    group = (rows.parameter[:, 0] if rows.is_sweep else rows.trajectory).unique(
+        return_inverse=True
+    )[1]
+    signs, scores = draws.normal(count, int(group.max()) + 1, 1).sign(), readout.new_zeros(())
+    for part in group.new_tensor(range(len(rows))).split(CHUNK):
+        values = features(rows.inputs[part], rows.parameter[part])
+        misses = (rows.targets[part] - values @ readout) * weights[part, None] ** 2
+        scores = scores + values.T @ (signs[:, group[part]] * misses)
+    return scores / len(rows)
 
 
 def own_share(regression: Regression, fewer: int) -> float:

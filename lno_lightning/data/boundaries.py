@@ -17,6 +17,7 @@ RINGS, MIRRORS = ("ring", "closed"), ("cell", "node")
 FEWEST_POINTS = 8
 ORDER = 6  # of the differences that measure roughness
 TELLING = 64  # states
+WRAPS = 0.5  # the coupling across the ends of a ring, at least, over that of other neighbours
 ROUGHEST = 2.5  # across a seam, over that beside it
 
 
@@ -88,6 +89,26 @@ def seams(states: Tensor, layout: Layout, boundary: Stated = None) -> tuple[str,
         best = min(scores, key=lambda kind: scores[kind] * (1.0 if kind in favoured else 1.5))
         kinds.append(best if scores[best] <= ROUGHEST or allowed == RINGS else "wall")
     return tuple(kinds)
+
+
+def wrapping(before: Tensor, after: Tensor) -> list[bool]:
+    """For each axis, whether a step couples its two ends as it does other neighbours.
+
+    The states are (steps, fields, *grid). Kicks hide a seam from `seams`, but they show this.
+    """
+    found = []
+    for axis in range(2, before.ndim):
+        starts, ends = (
+            x.movedim(1, -1).movedim(axis - 1, 0).flatten(1, -2) for x in (before, after)
+        )
+        size, fields = len(starts), starts.shape[-1]
+        pulls = []
+        for site, side in ((0, -1), (size - 1, 1), (size // 2, -1), (size // 2, 1)):
+            window = torch.cat([starts[(site + k * side) % size] for k in (1, 0, -1, 2, -2)], 1)
+            slopes = torch.linalg.pinv(window - window.mean(0)) @ ends[site]
+            pulls.append(float(slopes[:fields].abs().sum()))
+        found.append(sum(pulls[:2]) > WRAPS * sum(pulls[2:]))
+    return found
 
 
 def _roughness(lines: Tensor, kind: str) -> float:

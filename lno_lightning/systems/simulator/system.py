@@ -3,7 +3,7 @@
 import math
 import pkgutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import takewhile
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from lno_lightning.data.boundaries import is_even, wrapping
 from lno_lightning.data.trajectories import Layout, Trajectories
 from lno_lightning.numerics.steppers.function import takes_generator
 from lno_lightning.support import sources
@@ -158,7 +159,12 @@ class StepSystem(System):
         calls = max(round(share * self.budget), FEWEST_WIDE)
         if self.further_ranges or self.budget < 1.25 * calls:
             calls = self.budget
-        return recorder.record(propose, calls, self.burst, self.healing)
+        data = recorder.record(propose, calls, self.burst, self.healing)
+        if self.is_random and self.boundary is None and is_even(self.layout):
+            pairs = data.pairs(quiet=True).thinned(FEWEST_WIDE)
+            if all(wrapping(pairs.before, pairs.after)):
+                return replace(data, layout=replace(data.layout, boundary="periodic"))
+        return data
 
     def save(self, path: str | Path) -> None:
         """Write all that the step has returned, as an ordinary data file."""

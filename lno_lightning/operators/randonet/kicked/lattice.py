@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from lno_lightning.data.boundaries import wrapping
 from lno_lightning.operators.fitting.chains import Array, Index
 
 REACH = (6, 2, 1)  # of the sites that the shared law reads, along each of one, two or three axes
-WRAPS = 0.5  # the coupling across the ends of a ring, at least, over that of other neighbours
 
 
 @dataclass(frozen=True)
@@ -22,20 +23,18 @@ class Lattice:
     fields: int
 
     @classmethod
-    def of(cls, grid: tuple[int, ...], slopes: Array) -> Self:
-        """`slopes` are those of a linear fit, (outputs, inputs). They tell which axes are rings."""
-        fields = len(slopes) // math.prod(grid)
-        coupling = np.abs(slopes).reshape(2 * (fields, math.prod(grid))).sum((0, 2))
+    def of(cls, grid: tuple[int, ...], before: Array, after: Array) -> Self:
+        """From flat states, which tell which axes are rings."""
+        fields = before.shape[1] // math.prod(grid)
+        rings = wrapping(*(torch.from_numpy(x).reshape(-1, fields, *grid) for x in (before, after)))
         sites, sizes = np.indices(grid).reshape(len(grid), -1), np.array(grid)[:, None]
         reach = np.minimum(REACH[len(grid) - 1], (sizes - 1) // 2)
         offsets = np.indices(tuple(2 * reach[:, 0] + 1)).reshape(len(grid), -1) - reach
         offsets = offsets[:, (offsets**2).sum(0).argsort(kind="stable")]
         places, inner = [], np.ones(sites.shape[1], bool)
         for axis, size in enumerate(grid):
-            following = np.roll(np.arange(len(inner)).reshape(grid), -1, axis).ravel()
-            links = (coupling + coupling.T)[np.arange(len(inner)), following]
             place = sites[axis][:, None] + offsets[axis]
-            if links[sites[axis] == size - 1].mean() > WRAPS * links.mean():
+            if rings[axis]:
                 places.append(place % size)
                 continue
             places.append(np.minimum(place % (2 * size), (-1 - place) % (2 * size)))

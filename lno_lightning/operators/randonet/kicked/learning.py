@@ -90,7 +90,9 @@ def _piloted(
     )
     slopes, noise = line[:size].T, (steps.targets - centred @ line).var(0).clip(LEAST_NOISE)
     fits: list[Regressions] = []
-    for lattice in [Lattice.of(grid, slopes), None] if grid else [None]:
+    for lattice in (
+        [Lattice.of(grid, steps.inputs[:, :size], steps.targets), None] if grid else [None]
+    ):
         inputs = steps.inputs[:SURVEYED]
         features = Features.first(inputs, slopes, lattice, bandwidth or FIRST_BANDWIDTH, seed)
         if not fits:

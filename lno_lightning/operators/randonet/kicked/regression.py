@@ -13,7 +13,7 @@ from lno_lightning.operators.randonet.kicked.features import AFFINE, Features
 CHUNK = 2000  # rows of features that are held at a time
 UPDATES = 3  # of the prior and the noise, in one solve
 FIRST_FACTOR = 1e-4  # a weight's prior variance before them
-DEPARTS = 4.0  # the log evidence for which a site departs from the law of its lattice
+DEPARTS = 10.0  # the log evidence for which a site departs from the law of its lattice
 LEAST_NOISE = 1e-12  # a variance, beside coordinates of size 1; the Gram matrix resolves no less
 
 

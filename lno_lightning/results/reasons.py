@@ -37,6 +37,7 @@ REMEDIES = {
     FALLS_BACK: "The basins are intertwined; count the escapes of a run with `kicks=true`.",
     NEUTRAL: "The step may leave an entry unchanged, or conserve a quantity; remove that freedom "
     "from the state.",
+    UNCONVERGED: "With `Solver.dense_limit` above the number of unknowns they are found directly.",
     JUMP: "Its place is where the stability changes; its kind is only a guess.",
     INCOMPLETE: "Raise the limit at which a branch or a curve ended, such as "
     "`Continuation.max_points`.",

@@ -42,7 +42,7 @@ def simulate(starts: np.ndarray, grazing: np.ndarray) -> xr.Dataset:
     )
 
 
-def green_starts(runs: int, seed: int, least: float = 2.2) -> tuple[np.ndarray, np.ndarray]:
+def green_starts(runs: int, seed: int, least: float = 2.0) -> tuple[np.ndarray, np.ndarray]:
     """Patchy pastures, none of them nearly bare."""
     rng, orders = np.random.default_rng(seed), np.arange(1, 4)
     patches = rng.uniform(-1, 1, (runs, 3)) / orders @ np.cos(np.pi * np.outer(orders, X))

@@ -83,9 +83,12 @@ def fit_model(
     refinement = refinement.suited_to(system)
     refinement.check(model, simulator)
     check(model)
+    given = len(model.fit["notes"])
     train(model, splits, not refinement.rounds)
     for remaining in reversed(range(refinement.rounds)):
+        stale = model.fit["notes"][given:]  # on the fit that is now replaced
         splits = refinement.extend(model, simulator, splits, seed)
         model.cover(splits)
+        model.fit["notes"] = [note for note in model.fit["notes"] if note not in stale]
         train(model, splits, not remaining)
     return model

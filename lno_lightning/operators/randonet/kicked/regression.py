@@ -14,6 +14,7 @@ CHUNK = 2000  # rows of features that are held at a time
 UPDATES = 3  # of the prior and the noise, in one solve
 FIRST_FACTOR = 1e-4  # a weight's prior variance before them
 DEPARTS = 10.0  # the log evidence for which a site departs from the law of its lattice
+AGREED = 4.0  # the squares of the sum of two halves' fits, over those of their difference
 LEAST_NOISE = 1e-12  # a variance, beside coordinates of size 1; the Gram matrix resolves no less
 
 
@@ -47,16 +48,21 @@ class Sums:
     moment: Array  # (features, variables)
     squares: Array
     count: int
+    odd_gram: Array  # the same of every second block
+    odd_moment: Array
 
     @classmethod
     def of(cls, steps: Steps, features: Features) -> Self:
         width, size = features.linear + len(features.phases), steps.targets.shape[1]
-        gram, moment, squares = np.zeros((width, width)), np.zeros((width, size)), np.zeros(size)
-        for rows, targets, _ in steps.weighted(features):
-            gram += rows.T @ rows
-            moment += rows.T @ targets
-            squares += (targets**2).sum(0)
-        return cls(gram, moment, squares, len(steps))
+        grams, moments = np.zeros((2, width, width)), np.zeros((2, width, size))
+        for half in range(2):
+            for rows, targets, _ in steps[np.flatnonzero(steps.block % 2 == half)].weighted(
+                features
+            ):
+                grams[half] += rows.T @ rows
+                moments[half] += rows.T @ targets
+        squares = steps.weights**2 @ steps.targets**2
+        return cls(grams.sum(0), moments.sum(0), squares, len(steps), grams[1], moments[1])
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(x + vars(other)[name] for name, x in vars(self).items()))
@@ -81,6 +87,17 @@ class Term:
             gram += sums.gram[np.ix_(columns, columns)] / noise[output]
         left = sums.moment[:, self.outputs] - sums.gram @ readout[:, self.outputs]
         return Posterior(gram, self.gathered(left, noise), self.prior)
+
+    def departs(self, posterior: Posterior, sums: Sums, readout: Array, noise: Array) -> bool:
+        """Whether the evidence is for it, and two halves of the data agree on it.
+
+        The evidence alone would take a few large errors of the shared law for a site's own law.
+        """
+        signal = posterior.mean @ posterior.moment
+        odd = sums.odd_moment[:, self.outputs] - sums.odd_gram @ readout[:, self.outputs]
+        contrast = 2 * self.gathered(odd, noise) - posterior.moment
+        agreed = signal > AGREED * contrast @ posterior.solve(contrast)
+        return bool(agreed and signal / 2 + posterior.log_volume > DEPARTS)
 
     def gathered(self, pulls: Array, noise: Array) -> Array:
         """The gradient by its weights, from `pulls` as (..., features, its outputs)."""
@@ -131,8 +148,8 @@ class Regressions:
                 continue
             posterior = term.posterior(sums, readout, self.noise).tuned(updates)
             mean, prior = posterior.mean, posterior.prior
-            gain = mean @ posterior.moment / 2 + posterior.log_volume
-            if active := bool(gain > DEPARTS or (prior.group == AFFINE).any()):
+            needed = bool((prior.group == AFFINE).any())
+            if active := needed or term.departs(posterior, sums, readout, self.noise):
                 term.add(mean, readout)
                 volume += posterior.log_volume
                 penalty[term.outputs] += (mean**2 / prior.variances).sum() / len(term.outputs)

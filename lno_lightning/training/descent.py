@@ -102,8 +102,8 @@ class GradientModule(OperatorModule):
         steps = self.trainer.estimated_stepping_batches
         require(
             not lengths or 0 <= steps < math.inf,
-            "A schedule of the learning rate needs an end. Give the Trainer a positive "
-            "`max_epochs`, which `max_time` can cut short, or set `Training.scheduler=null`.",
+            "A schedule of the learning rate needs an end. Give a positive `Trainer.max_epochs`, "
+            "which `Trainer.max_time` can cut short, or set `Training.scheduler=null`.",
         )
         scheduler = self.make_scheduler(
             optimizer, **{name: max(int(steps), 20) for name in lengths}

@@ -185,5 +185,5 @@ def test_a_schedule_may_follow_the_validation_loss(job, overrides, tmp_path):
 
 
 def test_a_schedule_refuses_training_with_no_end(job, overrides):
-    with pytest.raises(lno.InputError, match="needs an end"):
+    with pytest.raises(lno.InputError, match=r"positive trainer\.max_epochs"):
         job(*overrides, "trainer.max_epochs=-1", "trainer.max_time=00:00:00:03")

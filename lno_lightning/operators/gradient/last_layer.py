@@ -64,6 +64,8 @@ def fit_pairs(
     means = torch.stack([solved(variance), solved(STIFFER * variance)])
     factor = regression.factor(RIDGE * variance, DAMPING * variance)
     deviations = _deviations(factor, unseen, unseen @ means[0] - held_out.targets, count, draws)
+    # The average over a symmetry's images shrinks a draw, but not an error that has the symmetry.
+    deviations *= len(symmetry) ** 0.5
     return torch.cat([means[:1], means[[k % 2 for k in range(count)]] + deviations])
 
 

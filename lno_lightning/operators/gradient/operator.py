@@ -171,6 +171,7 @@ class GradientOperator(Operator):
         device = code.mean.device
         self.cpu()
         fit = fit_records(features, splits, symmetry, count, seed)
+        assert torch.allclose(fit.code.modes, code.modes), "the network read other coordinates"
         self.to(device)
         self.trial = Trial(self._head(fit.untested.readout.to(device)), fit.free_run)
         self.choices = {name: x for name, x in fit.choices.items() if name.endswith("_noise")}

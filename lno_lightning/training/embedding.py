@@ -29,7 +29,7 @@ FEWEST_STEPS = 12  # that can show noise
 HISTORY = 4  # samples from which those fits predict the next
 FINEST = 0.05  # of the state's RMS: the motion in a step, below which samples are skipped
 HORIZON = 8  # lags over which forecasts are compared, and as many give them their start
-TRIAL_ENTRIES = 5000  # rows × coordinates, on which each number of delays is tried
+TRIAL_ENTRIES, ROUGH_ENTRIES = 5000, 20_000  # rows × coordinates, on which delays are tried
 WINDOWS = 200  # of the record, at most, in which forecasts are made
 GAIN = 0.9  # the share of the forecast error that one more delay must get below
 SIGNIFICANT = 4.0  # standard errors of a correlation
@@ -61,10 +61,9 @@ def find_embedding(data: Trajectories, system: System, seed: int) -> Embedding |
         step, lag = _time_scales(pairs, chains_at(1).values[chains_at(1).steps])
     if not _noisy(chains_at(step), Draws(torch.zeros(0).double(), seed, 7)):
         return None
-    delays = system.delays
-    if delays is None and system.sensor_noise:  # a simulator's state is whole
-        delays = _delays(data, code, chains_at, step, lag, seed)
-    return Embedding(lag if delays else step, delays or 0)
+    if system.delays is None and system.sensor_noise:  # a simulator's state is whole
+        return _best(data, code, chains_at, step, lag, seed)
+    return Embedding(lag if system.delays else step, system.delays or 0)
 
 
 def _noisy(chains: Chains, draws: Draws) -> bool:
@@ -131,43 +130,50 @@ def _time_scales(pairs: Pairs, values: Array) -> tuple[int, int]:
     return min(step, max(lag // HORIZON, 1)), lag
 
 
-def _delays(
+def _best(
     data: Trajectories,
     code: Coordinates,
     chains_at: Callable[[int], Chains],
     step: int,
     lag: int,
     seed: int,
-) -> int:
-    """More are added until the fit's errors are white, or its forecasts stop improving."""
+) -> Embedding:
+    """Delays are added until the fit's errors are white, or its forecasts stop improving."""
     length = int(np.median(chains_at(lag).lengths))
     deepest, lead = min(MOST_COORDINATES // code.rank, length // 3), min(HORIZON, length // 2)
     span, counts = (lead + HORIZON) * lag, data.lengths.numpy()
     since = np.concatenate([np.arange(count) for count in counts])  # samples since the run began
     window = (since % span == 0).cumsum()
+    # A record with no lag is rough with kicks. They hide a delay's worth from all but a long trial,
+    # and make most of the error of any forecast.
+    rough = lag == 1
+    entries = ROUGH_ENTRIES if rough and code.rank == 1 else TRIAL_ENTRIES
     chosen = window % -(-window[-1] // WINDOWS) == 0
 
     def trial(order: int, stride: int) -> tuple[Solution, float]:
         chains = chains_at(stride).of_order(deepest)
-        few = chains.part(chains.sampled(seed, TRIAL_ENTRIES))[0].of_order(order)
+        few = chains.part(chains.sampled(seed, entries))[0].of_order(order)
         layout = replace(data.layout, fields=order * data.layout.fields)
-        fit = RecordFitter(few, code.delayed(order - 1), layout, Learning(), seed).piloted()
+        fitter = RecordFitter(few, code.delayed(order - 1), layout, Learning(), seed, pilot=entries)
+        fit = fitter.piloted()
         kept, first = chosen & (since % stride == 0), since % span < stride
         windows = chains.part(kept[chains.time], first[chains.time])[0].of_order(order)
         return fit.solution, forecast_error(windows, fit.estimate, lead * lag // stride)
 
+    best = Embedding(step, 0)
     if deepest < 2:
-        return 0
+        return best
     solution, error = trial(1, step)
-    for order in range(2, deepest + 1):
+    # Noise that is alike in neighbouring samples needs no delays, only a longer stride.
+    for order in range(1 if lag > step else 2, deepest + 1):
         if _white(solution):
-            return order - 2
-        solution, less = trial(order, lag)
-        # A record with no lag is rough with kicks, whose part of the error no delay can lessen.
-        if less > (error if lag == 1 and order == 2 else GAIN * error):
-            return order - 2
-        error = less
-    return deepest - 1
+            break
+        other, less = trial(order, lag)
+        if less < (error if rough and order == 2 else GAIN * error):
+            best, solution, error = Embedding(lag, order - 1), other, less
+        elif order > 1:
+            break
+    return best
 
 
 def _white(solution: Solution) -> bool:

@@ -100,13 +100,14 @@ class RecordFitter:
         settings: Learning,
         seed: int,
         branch: Branch | None = None,
+        pilot: int = PILOT_ENTRIES,
     ) -> None:
         self.chains, self.settings, self.seed = chains, settings, seed
         self.size = chains.values.shape[1]
         self.varying = torch.from_numpy(np.abs(chains.parameter).max(0) > 0)
         inputs = code.rank + int(self.varying.sum())
         self.width = settings.branch_width or min(WIDTH * inputs, MOST_WIDTH)
-        self.pilot = self._thinned(PILOT_ENTRIES)
+        self.pilot = self._thinned(pilot)
         typical = torch.from_numpy(self.pilot.states(self.pilot.values, self.pilot.steps))
         self.probes = Probes(code, layout, typical, self.width, Draws(typical, seed, 5))
         given = {k: x for k, x in vars(settings).items() if k in vars(Design()) and x is not None}

@@ -24,7 +24,7 @@ CHUNK, HELD = 2_000_000, 30_000_000  # whitened entries: made at a time, and kep
 GROWTH = 5.0  # of a variance in a round, up or down. Kicks fade slowly, which anneals the fit.
 LEAST_VARIANCE = 1e-14  # beside coordinates of size 1
 LEAST_SHARE = 1e-9  # of one kind of noise in their sum, which keeps C well enough conditioned
-LEAST_INFORMATION = 0.05  # the share of that on the noise which the readout is taken to leave
+LEAST_INFORMATION = 0.005  # the share of that on the noise which the readout is taken to leave
 NUDGE = 1e-6  # of the differences that give a derivative of the features
 
 
@@ -173,8 +173,8 @@ class Solution:
         return self.posterior.factor.T @ (self.posterior.factor @ step)
 
     def improved(self) -> tuple[Estimate, float]:
-        """With better variances, and the log-likelihood that the round has gained."""
-        gradient, information, _ = self._noise
+        """With better variances and a readout to suit them, and the log-likelihood gained."""
+        gradient, information, coupling = self._noise
         old = self.estimate.variances
         free = old.ravel() > 0
         now, root = old.ravel()[free], np.linalg.cholesky(information).T
@@ -192,7 +192,10 @@ class Solution:
         gain += (
             np.log(self.linear.sources.loudness(loudness) / self.covariance.ratios) ** 2
         ).sum() / 4
-        return replace(self.estimate, variances=new, loudness=loudness), float(gain)
+        readout = self.readout - self.posterior.solve(coupling @ step).reshape(self.readout.shape)
+        return replace(self.estimate, readout=readout, variances=new, loudness=loudness), float(
+            gain
+        )
 
     @property
     def noise_errors(self) -> Array:

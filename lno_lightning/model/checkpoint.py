@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from lno_lightning.data.trajectories import Layout
+from lno_lightning.model.traits import Traits
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Operator
 from lno_lightning.operators.kicks.law import Kicks
@@ -18,8 +19,9 @@ from lno_lightning.support.errors import InputError, require
 from lno_lightning.support.files import atomic_write
 from lno_lightning.systems.base import SimulatedSystem, System
 
-# 2 added entries to the layout, the systems and the operators. Their defaults are what 1 meant.
-FORMAT = 2
+# 2 and 3 added entries to the layout, the systems and the operators, whose defaults are what the
+# earlier formats meant. 3 also added the kicks, and the traits, which `fit` used to hold.
+FORMAT = 3
 
 
 @dataclass(repr=False, eq=False)
@@ -32,6 +34,7 @@ class Parts:
     coverage: Coverage
     fit: dict[str, Any] = field(default_factory=dict)  # test errors, and the choices made
     kicks: Kicks | None = field(default=None, kw_only=True)  # if the data has any
+    traits: Traits = field(default=Traits(), kw_only=True)
 
 
 def write(model: Parts, path: str | Path) -> None:
@@ -49,6 +52,7 @@ def write(model: Parts, path: str | Path) -> None:
         "coverage": model.coverage.parts(),
         "fit": model.fit,
         "kicks": None if model.kicks is None else model.kicks.state_dict(),
+        "traits": vars(model.traits),
     }
     with atomic_write(path) as stream:
         torch.save(_plain(content), stream)
@@ -76,7 +80,9 @@ def read(path: str | Path, outside_classes: bool = True) -> Parts:
             operator.restore(content["state_dict"])
         kicks = Kicks.restored(content["kicks"]) if content.get("kicks") else None
         coverage = Coverage(**content["coverage"])
-        return Parts(operator, layout, system, coverage, content["fit"], kicks=kicks)
+        fit = content["fit"]
+        traits = content.get("traits", {key: fit[key] for key in ("doubt", "shifts") if key in fit})
+        return Parts(operator, layout, system, coverage, fit, kicks=kicks, traits=Traits(**traits))
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path} is incomplete or does not fit its classes: {error}") from error
 

@@ -25,6 +25,7 @@ from lno_lightning.model.neutral import (
     slides,
     with_conserved,
 )
+from lno_lightning.model.traits import Traits
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
@@ -47,6 +48,7 @@ from lno_lightning.systems.base import System
 log = logging.getLogger(__name__)
 
 # Draws from a posterior spread out in a gap of the data, so only a wider gap casts doubt by itself.
+# Among delayed samples a gap may hold no state of the system at all.
 POSTERIOR_RADIUS = 0.16
 
 
@@ -129,9 +131,10 @@ class Model(checkpoint.Parts, Displayed):
         self.coverage, ring = confirmed(self.coverage, self._own), ring_of(self)
         held, notes = conserved_parameters(self.coverage, self.layout), []
         self.fit["conserved"] = [parameter.name for parameter in held]
-        self.fit["shifts"] = ring is not None and (
+        self.fit["shifts"] = shifts = ring is not None and (
             self.operator.local or bool(self.layout.shifts) or slides(self, self._own, ring)
         )
+        self.traits = replace(self.traits, shifts=shifts)
         for name, (low, high), usual in ((p.name, p.bounds, p.usual) for p in held):
             notes.append(
                 f"The {name} is conserved, and analyses hold it at {usual:.4g}."
@@ -141,7 +144,7 @@ class Model(checkpoint.Parts, Displayed):
                     "`fixed_parameters` sets."
                 )
             )
-        if self.fit["shifts"]:
+        if shifts:
             notes.append("Shifts are factored out: each state is given once, with its speed.")
         elif ring is not None:
             notes.append(
@@ -211,7 +214,7 @@ class Model(checkpoint.Parts, Displayed):
         """The same model with the system's simulator for its operator."""
         simulator = Simulator(scheme)
         simulator.build(self.layout, self.system)
-        return replace(self, operator=simulator.to(self.device), fit={})
+        return replace(self, operator=simulator.to(self.device), fit={}, traits=Traits())
 
     def resized(self, teeth: int) -> Self:
         """A local operator on a domain with another number of teeth.
@@ -223,7 +226,7 @@ class Model(checkpoint.Parts, Displayed):
             self.coverage.landmarks, operator.layout.shape[1:], mode="linear", align_corners=True
         )
         coverage = self.coverage.by_amplitude_alone(landmarks)
-        return type(self)(operator, operator.layout, self.system.plain(), coverage, self.fit, True)
+        return self._elsewhere(operator, coverage)
 
     def stretched(self, length: float | Sequence[float], varies: bool = False) -> Self:
         """A local operator on a domain of that length, or of one for each axis.
@@ -244,7 +247,11 @@ class Model(checkpoint.Parts, Displayed):
             lengths = lengths * [axis.length / old.axes[0].length for axis in old.axes]
         new = old.stretched(lengths.tolist(), varies)
         coverage = on_domain(self.coverage, old.axes, new.axes)
-        return type(self)(new, new.layout, self.system.plain(), coverage, self.fit, True)
+        return self._elsewhere(new, coverage)
+
+    def _elsewhere(self, operator: Operator, coverage: Coverage) -> Self:
+        parts = operator, operator.layout, self.system.plain(), coverage, self.fit
+        return type(self)(*parts, borrowed=True, traits=self.traits)
 
     def bounds(self, index: int = 0) -> tuple[float, float]:
         """The range to analyse."""
@@ -296,10 +303,12 @@ class Model(checkpoint.Parts, Displayed):
                 covered=self.fit.get("covered", ""),
             ),
             discrete=discrete,
-            doubt=self.fit.get("doubt"),
+            doubt=self.traits.doubt,
+            unstable_doubt=self.traits.unstable_doubt,
+            surplus=self.traits.surplus,
             learned=not exact,
             borrowed=self.borrowed,
-            ring=ring_of(self) if self.fit.get("shifts") or exact else None,
+            ring=ring_of(self) if self.traits.shifts or exact else None,
             probe=exact,
         )
         values = self.in_user_units(coverage.parameter)
@@ -380,7 +389,7 @@ def _coverage(splits: Splits, symmetry: Symmetry, operator: Operator) -> Coverag
     # A sample can miss the least and greatest parameter, which bound the diagram.
     parts = [pairs.parameter for pairs in (splits.train, splits.validation, splits.test)]
     coverage = replace(coverage, bounds=torch.stack(torch.cat(parts).aminmax(dim=0)))
-    if isinstance(splits, WholeRuns):
+    if isinstance(splits, WholeRuns) and not splits.layout.delays:
         coverage = replace(coverage, radius=coverage.radius.clamp_min(POSTERIOR_RADIUS))
     if operator.local:
         coverage = coverage.by_amplitude_alone(coverage.landmarks)

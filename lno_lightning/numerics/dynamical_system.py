@@ -47,6 +47,8 @@ class DynamicalSystem:
     sought: float | None = None
     budget: Budget = field(default_factory=Budget)
     matrix_free: bool = False  # no solver forms a matrix, whatever `Solver.dense_limit` allows
+    unstable_doubt: str | None = None  # a reason to trust none of its unstable solutions
+    surplus: bool = False  # some of its rates may belong to its delays, and not to the system
 
     def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
         members = [wrap(member) for member in self.members]

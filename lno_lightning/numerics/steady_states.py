@@ -15,7 +15,7 @@ from lno_lightning.numerics.equations.steady import NOT_ISOLATED, Steady
 from lno_lightning.numerics.guesses import from_examples, recurrences
 from lno_lightning.numerics.problem import DISPATCH_BOUND, Solver
 from lno_lightning.numerics.trust.sample import data_sample
-from lno_lightning.numerics.trust.verdict import doubt_of, judge, plausible
+from lno_lightning.numerics.trust.verdict import Array, doubt_of, judge, plausible
 from lno_lightning.results import PeriodicOrbit, Results, SteadyState
 from lno_lightning.results.reasons import NEUTRAL
 from lno_lightning.support.errors import ConvergenceError, require
@@ -24,6 +24,7 @@ from lno_lightning.support.wording import spelled
 
 log = logging.getLogger(__name__)
 
+FASTEST = 2.0  # a rate times the step: a mode that is faster turns or dies between two delays
 STARTS, DEFLATED_STARTS = 40, 6
 FEWEST_ACTIONS = 2000  # of a stage, however large the state, so that a good start can converge
 # A long ring has states without end, so starts from runs × unknowns × directions are bounded.
@@ -83,13 +84,17 @@ def _described(
     data = data_sample(dynamics)
     for point, verdict in judge(steady, points):
         speed, speed_error = speed_of(steady, point, verdict)
+        rates, errors = point.spectrum.rates, verdict.rate_uncertainty
+        if dynamics.surplus and errors is not None:
+            own = _own_rates(rates, errors, dynamics)
+            rates, errors = rates[own], errors[own]
         found.append(
             SteadyState(
                 value,
                 dynamics.reported(steady.observe(point.z)),
-                point.spectrum.rates,
+                rates,
                 point.spectrum.unstable,
-                verdict.rate_uncertainty,
+                errors,
                 band_of(steady, verdict),
                 doubt_of(steady, verdict, point.spectrum.ringing),
                 dynamics.labels,
@@ -102,6 +107,13 @@ def _described(
         )
     require(sum(state.doubt == NEUTRAL for state in found) < 4, NOT_ISOLATED)
     return sorted(found, key=lambda s: (s.unstable, -float(np.nanmean(s.state).round(9))))
+
+
+def _own_rates(rates: Array, errors: Array, dynamics: DynamicalSystem) -> Array:
+    """True for those that are not the delays': the leading and the unstable ones, and those that
+    the draws share and a step resolves."""
+    resolved = dynamics.discrete | (np.abs(rates) * dynamics.stepper.dt < FASTEST)
+    return (rates.real >= min(rates[0].real, 0.0)) | (resolved & (2 * errors < -rates.real))
 
 
 class _Search:

@@ -14,6 +14,7 @@ OUT_OF_TIME = "the time was up before it was checked"
 UNCONVERGED = "Arnoldi did not converge on its multipliers, which lie too close together"
 COARSE = "the time step is too coarse for it"
 ALIASED = "the snapshots are too far apart to tell its frequency from a faster one"
+UNVISITED = "several variables are hidden, and a few runs cannot show that an unstable state exists"
 UNEVEN = "the number of stable states changes inside it, along a curve that was not traced"
 # Of a lifetime.
 NO_BARRIER = "its barrier lies outside the data, so the time is only that to leave the data"
@@ -43,6 +44,7 @@ REMEDIES = {
     "`Continuation.max_points`.",
     ALIASED: "Its place and stability do not depend on that. For the frequency, save at least "
     "six snapshots a period. If the step is a map and samples no flow, set `System.discrete=true`.",
+    UNVISITED: "Record more of the variables, or many short runs from different starts.",
     COARSE: "Snapshots closer in time would help, or for a function a shorter step.",
 }
 

@@ -10,11 +10,11 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from lno_lightning.data.trajectories import Pairs, Trajectories
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.fitting.chains import Array, Chains
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.forecasts import forecast_error
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.fitting.whole_runs import Solution
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
+from lno_lightning.operators.fitting.whole_runs.forecasts import forecast_error
+from lno_lightning.operators.fitting.whole_runs.rounds import Solution
 from lno_lightning.operators.randonet.records import MOST_COORDINATES, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.systems.base import System

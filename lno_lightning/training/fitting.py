@@ -68,6 +68,7 @@ def fit_model(
     for note in notes[len(data.notes) :]:
         log.info("%s", spelled(note))
     model, layout = Model.unfitted(operator, splits, system, seed), splits.layout
+    model.traits = prepared.traits
     model.fit |= {
         "data": [data.describe(), *data.reading],
         "notes": notes,
@@ -78,7 +79,7 @@ def fit_model(
         "delays": layout.delays,
         "stride": layout.stride,
         **({"discrete": True} if system.discrete else {}),
-        **({"doubt": prepared.doubt} if prepared.doubt else {}),
+        **({"doubt": prepared.traits.doubt} if prepared.traits.doubt else {}),
     }
     refinement = refinement.suited_to(system)
     refinement.check(model, simulator)

@@ -7,9 +7,11 @@ import torch
 
 from lno_lightning.data.events import cut_at_switches, on_even_times, records_events
 from lno_lightning.data.trajectories import Trajectories
+from lno_lightning.model.traits import Traits
 from lno_lightning.numerics.steppers.scales import by_column
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.randonet.kicked.detection import KICKED, kicks_alone
+from lno_lightning.results.reasons import UNVISITED
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 from lno_lightning.training.angles import angle_fields, cut_open, wrapped_fields
@@ -34,7 +36,7 @@ UNFILLED_CURE = "Record more of the variables, or many short runs from different
 class Prepared:
     data: Trajectories  # its layout says what was done to it
     notes: list[str] = field(default_factory=list)  # sentences on what was chosen, and why
-    doubt: str | None = None  # a reason to trust nothing that is learned from it
+    traits: Traits = field(default_factory=Traits)
     facts: dict[str, Any] = field(default_factory=dict)  # of the data, on which advice depends
     noisy: bool = False  # it is to be fitted in whole runs
     sensed: bool = True  # it may have sensor noise
@@ -78,7 +80,7 @@ def prepare(
     stride, delays, embedding = system.stride or 1, system.delays, None
     if kicked and kicks_alone(_timed(data), system, seed):
         data = _timed(data.to_steps_of(stride))
-        return Prepared(data, [*notes, KICKED], None, facts, noisy=True, sensed=False)
+        return Prepared(data, [*notes, KICKED], Traits(), facts, noisy=True, sensed=False)
     free = system.period is None and delays is None and not system.discrete
     if survey and free and (period := forcing_period(data, survey, draws)):
         doubt, facts["cure"] = FORCED, FORCED_CURE.format(period)
@@ -105,7 +107,9 @@ def prepare(
             "The times are uneven. Each step's length is learned, and analyses take "
             f"{data.layout.dt:g}."
         )
-    return Prepared(_timed(data), notes, doubt, facts, bool(embedding))
+    unvisited = embedding and embedding.delays > 1 and facts["runs"] < FEWEST_RUNS
+    traits = Traits(doubt, UNVISITED if unvisited else None, surplus=bool(embedding and delays))
+    return Prepared(_timed(data), notes, traits, facts, bool(embedding))
 
 
 def _timed(data: Trajectories) -> Trajectories:

@@ -32,10 +32,10 @@ def test_the_map_over_one_period_has_the_response_and_its_floquet_exponents(dt, 
 
 def test_a_forcing_that_was_not_stated_is_noticed_with_its_period():
     prepared = prepare(runs(0.37), System(), seed=0)
-    assert prepared.doubt == FORCED
+    assert prepared.traits.doubt == FORCED
     stated = prepared.facts["cure"].split("System.period=")[1].split("`")[0]
     assert float(stated) == pytest.approx(PERIOD, rel=1e-3)
-    assert prepare(runs(0.37, force=0.0), System(), seed=0).doubt is None
+    assert prepare(runs(0.37, force=0.0), System(), seed=0).traits.doubt is None
 
 
 @pytest.mark.parametrize(

@@ -84,8 +84,8 @@ def test_an_unrecorded_forcing_is_a_reason_to_trust_nothing():
         history.append(u)
     data = lno.Trajectories.from_arrays(np.stack(history[::10], 1), dt=0.1)
     prepared = prepare(data, System(), 0)
-    assert "does not determine" in prepared.doubt and "forcing" in prepared.facts["cure"]
-    assert prepare(data, System(delays=0), 0).doubt is None
+    assert "does not determine" in prepared.traits.doubt and "forcing" in prepared.facts["cure"]
+    assert prepare(data, System(delays=0), 0).traits.doubt is None
 
 
 def logistic_map():
@@ -121,7 +121,7 @@ ORDINARY = {
 def test_ordinary_data_is_left_alone(kind):
     data = ORDINARY[kind]()
     prepared = prepare(data, System(), 0)
-    assert prepared.data is data and not prepared.notes and prepared.doubt is None
+    assert prepared.data is data and not prepared.notes and prepared.traits.doubt is None
 
 
 def test_noise_is_measured_where_there_is_some():

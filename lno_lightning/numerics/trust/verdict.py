@@ -199,6 +199,7 @@ class _Trial:
         }
         doubt = doubt_in_principle(equations, lambda: equations.excess(point))
         doubt = doubt or next((reason for reason, holds in doubts.items() if holds), None)
+        doubt = doubt or (equations.dynamics.unstable_doubt if own.unstable else None)
         values = {name: value[place] for name, value in self.values.items()}
         errors = {name: self._error(name, place) for name in values if len(found)}
         return Verdict(reasons.NEUTRAL if own.neutral else doubt, support, values, errors, rates)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
-from lno_lightning.operators.fitting.chains import Array, Index
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Index
 
 UPDATES = 4  # of the prior's variances at a time
 WIDEST = 1e12  # a variance: beyond it the prior is lost in the rounding of the Gram matrix

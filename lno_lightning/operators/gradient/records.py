@@ -6,7 +6,7 @@ from torch import Tensor
 from lno_lightning.data.splits import Splits, WholeRuns
 from lno_lightning.numerics.solvers.krylov import identity
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.fitting.chains import BLOCKS
+from lno_lightning.operators.fitting.whole_runs.chains import BLOCKS
 from lno_lightning.operators.gradient.features import Features
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.noisy import NoisyFit, fit_noisy

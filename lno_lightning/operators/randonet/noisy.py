@@ -13,12 +13,12 @@ from lno_lightning.data.splits import WholeRuns
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
 from lno_lightning.operators.base import FreeRun
-from lno_lightning.operators.fitting.chains import Array, Chains
-from lno_lightning.operators.fitting.forecasts import free_runs
-from lno_lightning.operators.fitting.noise import KICK, SENSOR
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.fitting.settling import settle
-from lno_lightning.operators.fitting.whole_runs import Solution
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
+from lno_lightning.operators.fitting.whole_runs.forecasts import free_runs
+from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR
+from lno_lightning.operators.fitting.whole_runs.rounds import Solution
+from lno_lightning.operators.fitting.whole_runs.settling import settle
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.records import Cosines, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning

@@ -10,11 +10,16 @@ from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.fitting.chains import PILOT_ENTRIES, Array, Chains, differences
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.fitting.settling import first_fit, on_other_runs, settle
-from lno_lightning.operators.fitting.whole_runs import Estimate, Solution
+from lno_lightning.operators.fitting.whole_runs.chains import (
+    PILOT_ENTRIES,
+    Array,
+    Chains,
+    differences,
+)
+from lno_lightning.operators.fitting.whole_runs.rounds import Estimate, Solution
+from lno_lightning.operators.fitting.whole_runs.settling import first_fit, on_other_runs, settle
 from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.operators.randonet.settings import Learning

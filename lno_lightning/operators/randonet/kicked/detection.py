@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.fitting.chains import Array
+from lno_lightning.operators.fitting.whole_runs.chains import Array
 from lno_lightning.operators.randonet.kicked.learning import MOST_ENTRIES, pilot_residuals
 from lno_lightning.operators.randonet.records import MOST_COORDINATES
 from lno_lightning.systems.base import SimulatedSystem, System

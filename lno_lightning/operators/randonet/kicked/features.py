@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import torch
 
-from lno_lightning.operators.fitting.chains import Array, Index
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Index
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.kicked.lattice import Lattice
 

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from lno_lightning.data.boundaries import wrapping
-from lno_lightning.operators.fitting.chains import Array, Index
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Index
 
 REACH = (6, 2, 1)  # of the sites that the shared law reads, along each of one, two or three axes
 

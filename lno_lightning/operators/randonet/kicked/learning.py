@@ -9,9 +9,9 @@ import torch
 from lno_lightning.data.splits import WholeRuns
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
-from lno_lightning.operators.fitting.chains import Array
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.whole_runs.chains import Array
 from lno_lightning.operators.kicks.variance import Variance
 from lno_lightning.operators.randonet.kicked.features import Features
 from lno_lightning.operators.randonet.kicked.lattice import Lattice

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from lno_lightning.operators.fitting.chains import Array, Index
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Index
 from lno_lightning.operators.randonet.kicked.features import AFFINE, Features
 
 CHUNK = 2000  # rows of features that are held at a time

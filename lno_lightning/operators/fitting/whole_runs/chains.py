@@ -35,7 +35,7 @@ class Chains:
     inputs: Array  # (rows, parameters or none): the parameter at the sample itself, where it varies
     duration: Array  # over dt
     block: Index
-    time: Index  # the number of the sample in the data
+    time: Index  # the number of the sample in the data, or before its run's first
     order: int = 1  # samples that make a state: the present one and its delays
 
     @classmethod

@@ -6,8 +6,8 @@ logarithm of all variances of a coordinate is a quadratic in the sample that a s
 
 import numpy as np
 
-from lno_lightning.operators.fitting.chains import Array, Chains
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
 
 REACH = 3.0  # of the quadratic, in a coordinate's RMS; beyond it the noise stays as it is
 # Of a variance to the typical one, up or down. Wider weights would gain little, and would let a

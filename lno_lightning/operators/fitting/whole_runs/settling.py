@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lno_lightning.operators.fitting.chains import Chains
-from lno_lightning.operators.fitting.noise import KICK, SENSOR, Sources
-from lno_lightning.operators.fitting.whole_runs import (
+from lno_lightning.operators.fitting.whole_runs.chains import Chains
+from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR, Sources
+from lno_lightning.operators.fitting.whole_runs.rounds import (
     GROWTH,
     LEAST_SHARE,
     LEAST_VARIANCE,

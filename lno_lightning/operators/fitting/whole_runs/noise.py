@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky_banded, lapack
 
-from lno_lightning.operators.fitting.banded import inverse_in_band
-from lno_lightning.operators.fitting.chains import Array, Chains, differences
-from lno_lightning.operators.fitting.loudness import Loudness
+from lno_lightning.operators.fitting.whole_runs.banded import inverse_in_band
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains, differences
+from lno_lightning.operators.fitting.whole_runs.loudness import Loudness
 
 # Rows of a table of variances, with a column for each coordinate: sensor noise, then kicks.
 SENSOR, KICK = range(2)

@@ -6,11 +6,11 @@ from operator import add
 
 import numpy as np
 
-from lno_lightning.operators.fitting.chains import Array, Chains
-from lno_lightning.operators.fitting.loudness import quadratics, ratios
-from lno_lightning.operators.fitting.noise import KICK, SENSOR
-from lno_lightning.operators.fitting.settling import on_other_runs
-from lno_lightning.operators.fitting.whole_runs import Estimate, regressors
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
+from lno_lightning.operators.fitting.whole_runs.loudness import quadratics, ratios
+from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR
+from lno_lightning.operators.fitting.whole_runs.rounds import Estimate, regressors
+from lno_lightning.operators.fitting.whole_runs.settling import on_other_runs
 
 FARTHEST = 100.0  # a run is held within so many times the data's size, so that it stays finite
 STRAYED = 2.0  # beside coordinates of RMS 1

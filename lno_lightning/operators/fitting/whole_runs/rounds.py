@@ -15,9 +15,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import lsq_linear
 
-from lno_lightning.operators.fitting.chains import Array, Chains, Index
-from lno_lightning.operators.fitting.noise import SENSOR, Covariance, Sources
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
+from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains, Index
+from lno_lightning.operators.fitting.whole_runs.noise import SENSOR, Covariance, Sources
 
 PROBES = 8  # simulated records that estimate traces; they add an eighth to the noise's variance
 CHUNK, HELD = 2_000_000, 30_000_000  # whitened entries: made at a time, and kept for a second pass

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from lno_lightning.operators.fitting.chains import Array
+from lno_lightning.operators.fitting.whole_runs.chains import Array
 
 
 def inverse_in_band(factor: Array, block: int) -> sparse.csr_array:

@@ -12,6 +12,7 @@ import torch
 
 import lno_lightning as lno
 from benchmarks import peers
+from benchmarks.analysis import analysis, device
 from benchmarks.auto import auto
 from benchmarks.bifurcations import bifurcations
 from benchmarks.few_runs import few_runs, sindy
@@ -31,6 +32,7 @@ SIZES = {
     "teeth": (21, 210),
     "unknowns": (9_999, 99_999),
     "plane": (256,),
+    "stripes": (256,),
 }
 Figures = dict[str, Any]
 
@@ -105,7 +107,19 @@ def scaling(_: int) -> Figures:
 # Those that measure memory come first: a child process inherits the peak of its parent.
 PARTS: dict[str, Callable[[int], Figures]] = {
     part.__name__: part
-    for part in (jobs, scaling, few_runs, continuation, fit, auto, bifurcations, sindy, release)
+    for part in (
+        jobs,
+        scaling,
+        few_runs,
+        continuation,
+        fit,
+        auto,
+        bifurcations,
+        sindy,
+        release,
+        analysis,
+        device,
+    )
 }
 
 

@@ -20,7 +20,7 @@ from lno_lightning.numerics.equations.saddles import (
 )
 from lno_lightning.numerics.equations.steady import Steady
 from lno_lightning.numerics.problem import SAME
-from lno_lightning.numerics.solvers.krylov import dot, gaussian, norms, unit
+from lno_lightning.numerics.solvers.krylov import dot, gaussian, unit
 from lno_lightning.numerics.trust.verdict import draws_of
 
 RADIUS = 5e-3  # the least distance from a branch point at which its arms begin
@@ -176,20 +176,19 @@ def _arms(
     steady: Steady, centre: Tensor, directions: Tensor, radius: float = 2 * RADIUS, passes: int = 2
 ) -> list[Point]:
     """A second pass moves each solution onto the sphere, so that copies coincide."""
-    found: list[Tensor] = []
     for _ in range(passes):
         found = [
             z for rows in steady.batches(directions) for z in _at(steady, centre, radius, rows)
         ]
-        if not found:
+        distinct: list[Tensor] = []
+        for z in found:
+            new = not distinct or steady.problem.distance(z, torch.stack(distinct)) > 0.1 * radius
+            distinct += [z] if new else []
+        if not distinct:
             return []
-        directions = unit(torch.stack(found) - centre)
-    distinct: list[Tensor] = []
-    for z, distance in zip(found, norms(torch.stack(found) - centre), strict=True):
-        new = not distinct or steady.problem.distance(z, torch.stack(distinct)) > 0.1 * radius
-        distinct += [z] if new and distance <= 1.5 * radius else []
-    batches = steady.batches(torch.stack(distinct)) if distinct else ()
-    return [arm for z in batches for arm in steady.examine(z, unit(z - centre))]
+        directions = unit((solutions := torch.stack(distinct)) - centre)
+    near = solutions[(solutions - centre).norm(dim=1) <= 1.5 * radius]
+    return [arm for z in steady.batches(near) for arm in steady.examine(z, unit(z - centre))]
 
 
 def _at(steady: Steady, centre: Tensor, radius: float, directions: Tensor) -> list[Tensor]:

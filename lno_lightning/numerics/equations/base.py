@@ -39,9 +39,7 @@ class Equations:
     keeps: ClassVar[float] = 0.03
     least_imaginary: ClassVar[float] = 1e-8  # rounding splits a double real multiplier so far
     stride: ClassVar[int] = 1  # along a curve, points for each at which the draws find multipliers
-    lookahead = (
-        1  # steps that the driver may try at once; more where a call costs more than its rows
-    )
+    lookahead = 1  # steps that the driver may try at once, where calls cost more than rows
 
     def __init__(self, dynamics: DynamicalSystem, solver: Solver | None = None) -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem(solver)

@@ -26,8 +26,16 @@ from lno_lightning.numerics.solvers.banded import (
     shifted_inverse,
 )
 from lno_lightning.numerics.solvers.circulant import circulant_eigenpairs
-from lno_lightning.numerics.solvers.krylov import gaussian, identity, krylov_space, tiled
+from lno_lightning.numerics.solvers.krylov import (
+    gaussian,
+    identity,
+    krylov_space,
+    orthogonalize,
+    tiled,
+    unit,
+)
 from lno_lightning.numerics.solvers.low_rank import Solve, woodbury
+from lno_lightning.numerics.solvers.stripes import Stripes
 from lno_lightning.numerics.solvers.trust_region import Model
 from lno_lightning.numerics.spectrum import Spectrum, dense_spectra
 from lno_lightning.numerics.steppers.base import Tangent
@@ -35,6 +43,7 @@ from lno_lightning.numerics.steppers.base import Tangent
 MOST_SHIFTS = 3
 EXACT = 1e-11  # a Jacobian action that is so nearly linear is exact, and so everywhere
 WIDE_BLOCK = 20
+DRIFT = 1e-4  # a rate: stripes whose frame moves their modes by less count as standing
 CALL_NUMBERS = 2**17  # entries of the directions in one call
 
 
@@ -117,27 +126,28 @@ class Jacobian(Linearization):
         return matrix, rhs, pad(basis, (0, 1))
 
     def preconditioner(self, borders: Tensor, column: Tensor | None = None) -> Solve | None:
-        """The inverse for a banded matrix, or else for the slow subspace of a point nearby.
+        """The inverse for a known structure, or else for the slow subspace of a point nearby.
 
         With two `borders`, the matrix has one more `column`.
         """
         size, (count, extra, _) = self.problem.size, borders.shape
-        slow = None if self.banded is not None else self._slow_action
-        if self.banded is None and slow is None:
+        direct = self._direct_inverse
+        slow = None if direct else self._slow_action
+        if direct is None and slow is None:
             return None
         last = pad(identity(borders, extra), (size, 0)).expand(count, -1, -1)
         by_parameter = self.by_parameter if slow is None else slow[1][:, -1]
         left = torch.stack([-by_parameter] + ([] if column is None else [column]), 1)
         right = torch.cat([last, pad(borders, (0, extra - 1)) - last], 1)
-        if slow is None:
-            left = self._banded_inverse(left[0])[None]
-        else:
+        if direct:
+            left = direct(left[0])[None]
+        elif slow:
             left = torch.cat([-slow[1][:, :-1], left], 1)
             right = torch.cat([pad(slow[0], (0, extra)), right], 1)
         rest = woodbury(torch.cat([pad(left, (0, extra)), last], 1), right)
-        if self.banded is None:
+        if direct is None:
             return rest
-        return lambda x: rest(torch.cat([self._banded_inverse(x[:, :size]), x[:, size:]], 1))
+        return lambda x: rest(torch.cat([direct(x[:, :size]), x[:, size:]], 1))
 
     @cached_property
     def banded(self) -> Any:
@@ -153,6 +163,20 @@ class Jacobian(Linearization):
         matrix = banded_matrix(self._act_on_one, like, problem.shape[-1], reach, tolerance)
         known[0] = None if matrix is None else reach
         return matrix
+
+    @cached_property
+    def stripes(self) -> Stripes | None:
+        """The derivative wave by wave, at a state on a plane that varies along one axis only."""
+        problem, z = self.problem, self.z
+        axes = problem.invariant_axes(z[0]) if self._structured and len(problem.shape) > 1 else ()
+        if len(axes) != 1 or problem.is_uniform(z[0]):
+            return None
+        plain = problem.plain.linearize(*problem.unpack(z))
+
+        def apply(rows: Tensor) -> Tensor:
+            return problem.flat(plain(*problem.unpack(pad(rows, (0, 1))[:, None])))[:, 0]
+
+        return Stripes.probed(apply, z[0, :-1], problem.shape, axes[0])
 
     @cached_property
     def precision(self) -> float:
@@ -172,8 +196,11 @@ class Jacobian(Linearization):
         if self.dense:
             return dense_eigenpairs(self.derivative[..., :-1])
         least = max(1e-9 * min(problem.stepper.dt, 1.0), self.precision)
-        if self._structured and (axes := problem.invariant_axes(self.z[0])):
-            like, grid = self.z[0, :-1], problem.shape[-len(axes) :]
+        if self.stripes:
+            if pairs := self._on_stripes(self.stripes, max(least, DRIFT * problem.stepper.dt)):
+                return [pairs]
+        elif self._structured and problem.is_uniform(self.z[0]):
+            like, grid = self.z[0, :-1], problem.shape[-len(problem.invariant_axes(self.z[0])) :]
             if waves := circulant_eigenpairs(self._act_on_one, like, grid, count, least):
                 return [waves]
         known = [hint for hint in self.hints if hint is not None]
@@ -229,8 +256,26 @@ class Jacobian(Linearization):
         return self.act(changes[None])[0]
 
     @cached_property
-    def _banded_inverse(self) -> Solve:
-        return shifted_inverse(self.banded)
+    def _direct_inverse(self) -> Solve | None:
+        if self.banded is not None:
+            return shifted_inverse(self.banded)
+        return self.stripes.inverse if self.stripes else None
+
+    def _on_stripes(self, stripes: Stripes, tolerance: float) -> Eigenpairs | None:
+        """The blocks know nothing of the frame, which changes the matrix by a low rank. So the
+        true action has the last word, and what it takes out of their span is added to that."""
+        count = self.problem.solver.multipliers
+        basis, complete = stripes.leading_modes(self.z, count + 2)
+        images = self._act_on_one(basis)
+        for _ in range(WIDE_BLOCK):
+            (ritz,) = dense_eigenpairs((projected := basis @ images.T)[None])
+            kept = whole_pairs(ritz.values, max(count, int((np.abs(ritz.values) >= 1).sum()) + 2))
+            misses = ritz.vectors[:kept] @ (images - projected.T @ basis)
+            if float((sizes := misses.norm(dim=1)).max()) <= tolerance:
+                return Eigenpairs(ritz.values[:kept], ritz.vectors[:kept] @ basis, complete)
+            new = unit(orthogonalize(basis[None], misses[None, sizes.argmax()])[0])
+            basis, images = torch.cat([basis, new]), torch.cat([images, self._act_on_one(new)])
+        return None
 
     @cached_property
     def _slow_action(self) -> tuple[Tensor, Tensor] | None:

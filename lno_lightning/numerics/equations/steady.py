@@ -28,8 +28,10 @@ class Steady(Equations):
         super().__init__(dynamics, solver)
         self.experience, size = Experience(), self.problem.size
         limit = FEW_UNKNOWNS if self.problem.solver.dense_limit else DISPATCH_BOUND
-        vectorised = all(getattr(part, "vectorised", True) for part in dynamics.stepper.modules())
-        self.lookahead = min(LOOKAHEAD, self.capacity) if vectorised and size <= limit else 1
+        self.vectorised = all(
+            getattr(part, "vectorised", True) for part in dynamics.stepper.modules()
+        )
+        self.lookahead = min(LOOKAHEAD, self.capacity) if self.vectorised and size <= limit else 1
 
     def residual(self, z: Tensor) -> Tensor:
         return self.problem.residual(z)
@@ -63,6 +65,8 @@ class Steady(Equations):
     @property
     def capacity(self) -> int:
         size, solver = self.problem.size, self.problem.solver
+        if not self.vectorised and size > FEW_UNKNOWNS // 4:  # a batch would save no call
+            return 1
         if size <= solver.dense_limit:
             return super().capacity
         # A banded or a circulant matrix is recovered one point at a time.

@@ -87,7 +87,11 @@ class RingProblem(Problem):
         return shifts.states(modes * (shifts.waves.abs() <= 4).all(0))
 
     def invariant_axes(self, z: Tensor) -> tuple[int, ...]:
-        return self.shifts.axes if self.is_uniform(z) else ()
+        if self.is_uniform(z):
+            return self.shifts.axes
+        state, periods = z[:-1].reshape(self.shape), self.shifts.ring.periods
+        axes = [axis for axis in self.shifts.axes if periods[axis] and state.ndim >= len(periods)]
+        return tuple(axis for axis in axes if state.diff(dim=axis).norm() <= 1e-10)
 
     def _observed(self, z: Tensor) -> Tensor:
         return self.stepper.observe(self.state(z))

@@ -107,15 +107,14 @@ class FunctionStepper(TimeStepper):
         if route == "tensor":
             pairs = zip(states.clone(), values, strict=True)
             return torch.stack([torch.as_tensor(self.step(u, p)) for u, p in pairs])
-        inputs = zip(
-            states.numpy(force=True).copy(),
-            values.tolist() if values.ndim == 1 else values.numpy(force=True),
-            strict=True,
-        )
+        arrays, numbers = states.numpy(force=True).copy(), values.numpy(force=True)
+        given = numbers.tolist() if numbers.ndim == 1 else numbers
+        # Equal parameters come together, for a step that keeps what it has built for the last.
+        order = np.lexsort(numbers.reshape(len(arrays), -1).T).tolist()
         with np.errstate(all="ignore"):
-            return torch.from_numpy(np.stack([self.step(u, p) for u, p in inputs])).to(
-                states.device
-            )
+            results = {row: self.step(arrays[row], given[row]) for row in order}
+        stacked = np.stack([results[row] for row in range(len(arrays))])
+        return torch.from_numpy(stacked).to(states.device)
 
 
 def is_differentiable(stepper: TimeStepper) -> bool:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 
 import lno_lightning as lno
@@ -45,3 +46,21 @@ def test_a_trust_region_reaches_a_root_from_which_newton_flees():
     guesses = torch.tensor([[1.0, -0.7], [np.nan, 0], [0.1, 0]]).double()
     roots, rows = approach(lambda x, _: (5 * x).atan() / 5, model, guesses, 40)
     assert rows == [0, 2] and roots[rows].abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("axis", [1, 2])
+def test_stripes_have_the_dense_matrix_s_rates_in_few_calls(axis):
+    def step(u, p):
+        spread = sum(u.roll(k, axis) for k in (1, -1) for axis in (1, 2)) - 4 * u
+        reaction = torch.stack([p * u[0] - u[0] ** 3 - u[1], 2 * (u[0] - u[1])])
+        return u + 0.05 * (reaction + u.new_tensor([0.3, 3.0])[:, None, None] * spread)
+
+    waves = np.array([0.4, 0.2])[:, None, None] * np.cos(np.pi * np.arange(40) / 5)[:, None]
+    guess = np.tile(waves, (1, 1, 8)).swapaxes(1, axis)
+    counted = Counted(FunctionStepper(step, 0.05))
+    system = lno.from_function(counted, guess=guess, parameter_range=(0, 1), boundary="periodic")
+    (fast,) = lno.steady_states(system, 0.85, guess=guess)
+    assert counted.calls < 200
+    (dense,) = lno.steady_states(system, 0.85, guess=guess, solver=lno.Solver(dense_limit=999))
+    assert fast.unstable == dense.unstable and np.ptp(fast.state[0]) > 0.3
+    np.testing.assert_allclose(fast.rates[:6].real, dense.rates[:6].real, atol=1e-8)

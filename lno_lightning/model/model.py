@@ -69,7 +69,7 @@ class Model(checkpoint.Parts, Displayed):
     @classmethod
     def unfitted(cls, operator: Operator, splits: Splits, system: System, seed: int = 0) -> Self:
         symmetry = splits.layout.symmetry(system.symmetry)
-        if getattr(operator, "layout", None) is not splits.layout:  # or it was, to be chosen
+        if getattr(operator, "layout", None) is not splits.layout:  # the choice may have built it
             operator.build(splits.layout, system)
             operator.survey(splits, symmetry, seed)
         return cls(operator, splits.layout, system, _coverage(splits, symmetry, operator))

@@ -10,8 +10,10 @@ import torch
 import lno_lightning as lno
 from lno_lightning.numerics.continuation.diagram import trace_diagram
 from lno_lightning.numerics.equations.base import Equations
+from lno_lightning.numerics.equations.jacobian import Jacobian
 from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.numerics.steppers.function import FunctionStepper
+from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.results import reasons
 from lno_lightning.support.progress import Budget
 
@@ -137,7 +139,7 @@ def test_a_linear_solvers_failure_reaches_the_message():
         parameter_range=(0, 1),
         boundary="walls",
     )
-    solver = lno.Solver(dense_limit=0, restart=2, max_iterations=2)
+    solver = lno.Solver(dense_limit=0, restart=2, max_iterations=1)
     with pytest.raises(lno.ConvergenceError, match=r"GMRES.*Solver\(restart"):
         lno.steady_states(system, 0.5, guess=0.0, solver=solver)
 
@@ -169,3 +171,21 @@ def test_new_equations_get_events_verdicts_and_a_figure(tmp_path):
     assert branch.trusted.all() and set(branch.unstable) == {0, 1}
     lno.save(tmp_path, diagram)
     assert (tmp_path / "diagram.png").exists() and "half height" in repr(diagram).replace("_", " ")
+
+
+def test_matrix_free_gives_the_fast_paths_answers_without_a_matrix(bratu, monkeypatch):
+    settings = {"guess": 0.0, "parameter": 3.0, "continuation": QUICK}
+    fast = lno.bifurcation_diagram(bratu, (3, 3.8), **settings)
+    monkeypatch.delattr(Jacobian, "derivative")
+    monkeypatch.delattr(Branch, "jacobian")
+    free = lno.bifurcation_diagram(bratu, (3, 3.8), matrix_free=True, **settings)
+    (ours,), (theirs,) = free.special_points, fast.special_points
+    assert ours.trusted and ours.parameter == pytest.approx(theirs.parameter, abs=1e-8)
+    assert ours.uncertainty == pytest.approx(theirs.uncertainty, rel=0.05)
+    ends = [diagram.branches[0].rates[[0, -1], :3] for diagram in (free, fast)]
+    np.testing.assert_allclose(*(np.sort(rates.real, 0) for rates in ends), atol=1e-5)
+
+
+def test_matrix_free_differences_a_black_box():
+    states = lno.steady_states(pitchfork(), 0.25, guess=[[-0.7], [0.1], [0.7]], matrix_free=True)
+    assert sorted(float(s.state[0]) for s in states) == pytest.approx([-0.5, 0, 0.5], abs=1e-8)

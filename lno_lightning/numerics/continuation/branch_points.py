@@ -55,6 +55,11 @@ class BranchPoint(Event):
         cosines = [float(other.tangent @ self.arms[arm].tangent) for other in self.arms]
         return int(np.argmin(cosines)) if min(cosines) < -0.3 else None
 
+    @property
+    def turns(self) -> bool:
+        """Whether all its arms leave to one side of the parameter, so that it acts as a fold."""
+        return len(self.arms) > 1 and len({float(arm.tangent[-1]) > 0 for arm in self.arms}) == 1
+
     def explains(self, fold: Tensor) -> bool:
         """Whether a fold is only this branch point's imperfection.
 

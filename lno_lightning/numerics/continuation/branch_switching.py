@@ -51,7 +51,9 @@ class BranchGraph(Tracer):
     def events(self) -> list[tuple[Curve, Event]]:
         """The branch points, and the crossings that are not just another point's imperfection."""
         found = [(curve, event) for curve, event in super().events if not self._explained(event)]
-        found += [(Curve(self.steady, [], events=[node]), node) for node in self.nodes]
+        for node in self.nodes:
+            node.kind = "fold" if node.turns else "branch_point"
+            found.append((Curve(self.steady, [], events=[node]), node))
         return [(curve, event) for curve, event in found if self.steady.in_range(event.point.z)]
 
     def knows(self, equations: Equations, z: Tensor, but: Curve | None = None) -> bool:

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lno_lightning.numerics.solvers.banded import MOST_COLOURS

@@ -198,7 +198,7 @@ class LocalONet(Tiled):
         return {"spacing": first.spacing, "reach": first.radius * first.spacing, **self.choices}
 
     def excess(self, state: Tensor, parameter: Tensor, symmetry: Symmetry) -> float:
-        """That of the state's strangest window."""
+        """The excess of the state's window that lies farthest from the data."""
         size = parameter[-1:] / self.axes[0].length if self.varies else None
         windows = self._middles(self.networks[0].windows(self.lift(state), size))
         windows = windows.flatten(1, len(self.axes)).transpose(0, 1)

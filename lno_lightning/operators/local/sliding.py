@@ -15,7 +15,8 @@ from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
 
 CHUNK, GPU_CHUNK = 256, 16_384  # windows whose features are held at once; few stay in the cache
-FEW, SAME = 200, 1e-13  # windows, above which equal ones are sought; how equal
+FEW_WINDOWS = 200  # above this many, equal windows are evaluated once
+EQUAL_WITHIN = 1e-13  # the difference below which two windows are equal
 NUDGE = 1e-6  # of the length, for the windows' derivative by it
 
 
@@ -133,7 +134,7 @@ class Sliding(TimeStepper):
         t = t.expand(*z.shape[:-1], -1)
         # Uniform states and stripes repeat their windows; a derivative through them does not.
         may_share = (
-            z.shape[:-1].numel() > FEW
+            z.shape[:-1].numel() > FEW_WINDOWS
             and not z.requires_grad
             and forward_ad.unpack_dual(z).tangent is None
         )
@@ -143,7 +144,9 @@ class Sliding(TimeStepper):
             shape = inputs[0].shape[:-1]
             for axis in range(-len(self.axes) - 1, -1) if may_share else ():
                 first = [x.narrow(axis, 0, 1) for x in inputs]
-                inputs = first if float((inputs[0] - first[0]).abs().max()) < SAME else inputs
+                inputs = (
+                    first if float((inputs[0] - first[0]).abs().max()) < EQUAL_WITHIN else inputs
+                )
             pieces = (x.flatten(0, -2).split(CHUNK if x.is_cpu else GPU_CHUNK) for x in inputs)
             chunks = [part(branch)(*rows) for rows in zip(*pieces, strict=True)]
             values = torch.cat(chunks).unflatten(0, inputs[0].shape[:-1])

@@ -25,7 +25,7 @@ SHARED = 0.15  # multipliers so close are one and the same
 HARMLESS, UNSAFE = 0.5, 0.8
 # Over a short step false multipliers crowd near 1, with the true ones. So an unstable one is shared
 # only within this part of its distance from 1, plus this part of the data's own pace.
-CLOSELY, OF_THE_PACE = 0.1, 0.005
+SHARE_OF_GROWTH, SHARE_OF_SPEED = 0.1, 0.005
 # What such an unshared one at every state adds to the disagreement, in the main fit and in all the
 # members. A few states may have one by chance.
 IN_THE_MAIN_FIT, IN_THE_MEMBERS, BY_CHANCE = 4.0, 1.0, 0.25
@@ -83,7 +83,10 @@ def disagreement(slopes: Tensor, pace: float, noisy: bool) -> float:
         alone = torch.cat([values.abs() * (gap > SHARED) for values, gap in both], -1)
         sizes = sizes.minimum(alone.amax(-1))
         in_main, in_members = (
-            ((values.abs() > 1) & (gap > CLOSELY * (values - 1).abs() + OF_THE_PACE * pace))
+            (
+                (values.abs() > 1)
+                & (gap > SHARE_OF_GROWTH * (values - 1).abs() + SHARE_OF_SPEED * pace)
+            )
             .any(-1)[:, -STATES:]
             .double()
             for values, gap in both

@@ -28,7 +28,7 @@ class Fit:
     settings: Learning
     level: float  # the size of its error, to whose square both penalties are relative
     noise: float = 0.0  # for a member, the main fit's level
-    flattery: float = 1.0  # the level over the residual, to which a chosen damping is relative
+    inflation: float = 1.0  # the level over the residual, to which a chosen damping is relative
     _last: tuple[tuple[float, float], Tensor] | None = None  # penalties, and their readout
 
     @property
@@ -40,7 +40,7 @@ class Fit:
         # The cosines' joint norm grows with their number, and the ridge with it.
         ridge = max(self.ridge, LEAST_RIDGE) * len(self.branch.phases)
         first = self.settings.first_damping
-        weight = (first + (damping - first) / self.flattery**2) * self.level**2
+        weight = (first + (damping - first) / self.inflation**2) * self.level**2
         # Noise in the inputs biases every fit alike, as damping does, and resampling cannot show
         # that. So a member gets as much again as the main fit, and differs by about the bias.
         weight += max(damping, 1.0) * min(self.noise, self.level) ** 2

@@ -27,9 +27,9 @@ CLEAN = 0.5  # a residual that stays above this share of the narrow pilot's is n
 # Its error is then taken from the pilot's on held-out runs, which it beats by this factor at most.
 ROWS_AN_UNKNOWN, UNKNOWNS_A_RUN, BEST_GAIN = 5, 2, 3
 JUDGES, JUDGED_ROWS = 2, 1000  # members that the choice of damping needs, and their unseen rows
-# Pairs of one run are alike, so a residual flatters a fit. Where a member's error on unseen runs is
+# Pairs of one run are alike, so a residual is too small. Where a member's error on unseen runs is
 # over three times its residual, half of that error counts. The cap keeps one far run from ruling.
-FLATTERED, UNSEEN_SHARE, MOST_FLATTERY = 3, 0.5, 10
+OVERFITTED, UNSEEN_SHARE, MOST_INFLATION = 3, 0.5, 10
 # A member's error exceeds the main fit's about as its residual does. The ratio is tripled for
 # safety, and bounded below because the two share some of their error.
 SAFETY, LEAST_RATIO = 3, 0.2
@@ -87,7 +87,7 @@ class Learner:
                 members.append(self._member(main, width, clean, index))
                 advance()
         if (damping := settings.damping) is None:
-            noisy = not (clean or median(_flattered(*pair) for pair in members))
+            noisy = not (clean or median(_is_overfitted(*pair) for pair in members))
             damping = choose_damping(main, members, rows, noisy)
         else:
             for fit in (main, *(member for member, _ in members)):
@@ -129,18 +129,18 @@ class Learner:
         fit = self._reduce(design, width, rows, MAIN_STREAM + 1 + index, clean)
         fit.level, fit.noise = _level(fit, main.level), main.level
         fit.solve(self.settings.first_damping)
-        if (unseen := fit.error(rest)) > FLATTERED * fit.level:
-            fit.flattery = min(UNSEEN_SHARE * unseen / max(fit.level, 1e-300), MOST_FLATTERY)
-            fit.level *= fit.flattery
+        if (unseen := fit.error(rest)) > OVERFITTED * fit.level:
+            fit.inflation = min(UNSEEN_SHARE * unseen / max(fit.level, 1e-300), MOST_INFLATION)
+            fit.level *= fit.inflation
         return fit, rest
 
     def _reduce(self, design: Design, width: int, rows: Samples, stream: int, clean: bool) -> Fit:
         return self.fitter.reduce(design, width, rows, stream, SKETCH if clean else None)
 
 
-def _flattered(member: Fit, unseen: Samples) -> bool:
+def _is_overfitted(member: Fit, unseen: Samples) -> bool:
     """Whether it does far worse on other runs than on its own, which noise would not cause."""
-    return member.error(unseen) > FLATTERED * (member.regression.residual or 0.0)
+    return member.error(unseen) > OVERFITTED * (member.regression.residual or 0.0)
 
 
 def _level(member: Fit, main_level: float) -> float:

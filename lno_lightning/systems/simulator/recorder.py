@@ -30,7 +30,8 @@ FORMAT = 1
 PROPOSED = 200  # starts at a time
 HOPELESS = 50  # calls that may fail before any has succeeded
 FARTHEST = 2.0  # widths of the range beyond it, where a state has blown up
-REPEATED, SAME = 4, 1e-9  # starts that are stepped twice; the share of the range that is rounding
+REPEATED = 4  # starts that are stepped twice
+ROUNDING = 1e-9  # as a share of the range
 SAVE_EVERY = 60.0  # seconds
 MOST_CAUSES = 3  # that are reported
 
@@ -69,7 +70,7 @@ class Recorder:
             (start,), (parameter,) = propose(1)
             first, second = (self._call(start, parameter) for _ in range(2))
             if first is not None and second is not None:
-                self.random |= bool((abs(first - second) > SAME * (self.high - self.low)).any())
+                self.random |= bool((abs(first - second) > ROUNDING * (self.high - self.low)).any())
                 compared += 1
 
     def record(self, propose: Proposal, calls: int, steps: int, healing: int) -> Trajectories:

@@ -72,3 +72,26 @@ def test_rates_that_swap_places_keep_their_small_error():
     rates, shift = np.array([0.2 + 1j, 0.2 - 1j, 0.1999]), np.array([0, 0, 3e-4])
     main, member = (Spectrum(np.exp(x), 1.0) for x in (rates, np.roll(rates + shift, 1)))
     assert 1e-4 < np.abs(_deviations(main, member)).max() < 4e-4
+
+
+def test_a_band_is_the_error_at_the_rows_own_parameter_however_steep_the_branch():
+    dynamics = with_members(lambda u, p, shift: 5 * (p - shift) - u, [1e-4, -1e-4])
+    (branch,) = lno.bifurcation_diagram(dynamics).branches
+    np.testing.assert_allclose(branch.band, 5e-4, rtol=1e-3)
+
+
+def test_one_draw_in_twenty_that_lacks_a_point_costs_neither_trust_nor_accuracy():
+    dynamics = with_members(lambda u, p, shift: p - shift - u**2, [*[1e-4, -1e-4] * 10, 0.9][1:])
+    (fold,) = lno.bifurcation_diagram(dynamics).special_points
+    assert (fold.trusted, fold.support) == (True, 0.95)
+    assert fold.uncertainty == pytest.approx(1e-4, rel=1e-2)
+
+
+def test_a_double_real_multiplier_that_a_fit_splits_is_no_hopf_point():
+    def step(turn):
+        return lambda u, p: u + 0.1 * (p * np.asarray(u) + turn * np.array([u[1], -u[0]]) - u**3)
+
+    system = lno.from_function(step(1e-4), 0.1, guess=[0.0, 0], parameter_range=(-0.2, 0.3))
+    system = replace(system, members=[FunctionStepper(step(x), 0.1) for x in (2e-4, 3e-5)])
+    diagram = lno.bifurcation_diagram(system, continuation=lno.Continuation(deflation=False))
+    assert [point.kind for point in diagram.special_points] == ["branch_point"]

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 
 import lno_lightning as lno
-from benchmarks import laboratory, problems
+from benchmarks import laboratory, problems, sweeps
 from benchmarks.truth import ALLEN_CAHN_STATES, BRATU_STATES, SPECIAL_POINTS
 from examples.reaction_diffusion import EXAMPLES
 from lno_lightning.data.splits import split
@@ -38,7 +38,7 @@ TRUTH = SPECIAL_POINTS | {name: example.special_points for name, example in EXAM
 STATES = {"bratu": BRATU_STATES, "allen_cahn": ALLEN_CAHN_STATES}
 SYSTEMS = (*BUILT_IN, *EXAMPLES)
 # "deeponet" is the reactor, learned by gradient descent.
-KINDS = (*problems.KINDS, "deeponet", *laboratory.SWEEPS)
+KINDS = (*problems.KINDS, "deeponet", *laboratory.SWEEPS, *sweeps.SWEEPS)
 RESTING = "resting"  # the states of small systems with no parameter
 CONDITIONS = tuple(product((1.0, 0.1), (0.0, 1e-4, 1e-3)))  # the share of the data, and the noise
 NEAR = 0.05  # of the parameter's range: a point farther from a true one of its kind is false
@@ -204,7 +204,27 @@ def run_system(name: str, seed: int, folder: Path) -> list[dict[str, Any]]:
     return records
 
 
+def run_sweep(sweep: sweeps.Sweep, seed: int) -> dict[str, Any]:
+    """The first state is judged. `onset` is the error of its trusted first crossing, or None."""
+    data, started = sweep.data(np.random.default_rng(seed)), time.process_time()
+    model = lno.fit(data, seed=seed)
+    diagram = sweep.of_first_state(diagram_of(model))
+    record = judged(diagram, sweep.special_points, np.ptp(sweep.bounds))
+    onset = sweep.onset[1]
+    errors = [
+        abs(p["parameter"] - onset) for p in record["points"] if p["trusted"] and p["true"] == onset
+    ]
+    return record | {
+        "seconds": time.process_time() - started,
+        "rows": sweep.wrong_rows(diagram),
+        "onset": min(errors, default=None),
+        "fit": model.fit,
+    }
+
+
 def run_kind(name: str, seed: int) -> dict[str, Any]:
+    if name in sweeps.SWEEPS:
+        return run_sweep(sweeps.SWEEPS[name], seed)
     deep, rng = name == "deeponet", np.random.default_rng(seed)
     kinds = problems.KINDS | {name: sweep.made for name, sweep in laboratory.SWEEPS.items()}
     data, problem = kinds["reactor" if deep else name](rng)
@@ -315,6 +335,10 @@ def main() -> None:
         report(diagrams)
     if resting := [record for record in records if record["system"] == RESTING]:
         laboratory.report_resting(resting)
+    if onsets := [record["onset"] for record in records if "onset" in record]:
+        errors = [error for error in onsets if error is not None]
+        worst = max(errors, default=np.nan)
+        print(f"\n{len(errors)} of {len(onsets)} sweeps have a trusted onset, within {worst:.1e}.")
     report_accuracy(records)
 
 

@@ -42,6 +42,7 @@ from lno_lightning.numerics.steppers.base import Tangent
 
 MOST_SHIFTS = 3
 EXACT = 1e-11  # a Jacobian action that is so nearly linear is exact, and so everywhere
+DENSE_RESORT, FEW_RESTARTS = 3, 20  # a size, over `dense_limit`; Arnoldi's restarts up to it
 WIDE_BLOCK = 20
 DRIFT = 1e-4  # a rate: stripes whose frame moves their modes by less count as standing
 CALL_NUMBERS = 2**17  # entries of the directions in one call
@@ -55,6 +56,7 @@ class Experience:
     reach: list[int | None] = field(default_factory=list)  # once measured: that of the band
     rounding: float | None = None  # once measured: the error of an exact action
     slow_modes: Tensor | None = None  # the latest
+    clustered: bool = False  # Arnoldi has stalled, as GMRES then does; dense solvers take over
 
 
 class Jacobian(Linearization):
@@ -73,7 +75,8 @@ class Jacobian(Linearization):
     ) -> None:
         super().__init__(problem, z)
         self.experience, self.hints, self.old = experience or Experience(), hints, old
-        self.dense = problem.size <= problem.solver.dense_limit
+        clustered = self.experience.clustered and not problem.invariant_axes(z[0])
+        self.dense = problem.size <= problem.solver.dense_limit or clustered
         self.small = self.dense or problem.size <= DISPATCH_BOUND
 
     @cached_property
@@ -209,7 +212,10 @@ class Jacobian(Linearization):
         tolerance, block = np.maximum(least, slack), WIDE_BLOCK if self.small else 4
         while True:
             if self.banded is None:
-                found = arnoldi(self.act, start, count, tolerance=tolerance, block=block)
+                patience = {"max_restarts": FEW_RESTARTS} if self._may_be_dense else {}
+                found = arnoldi(
+                    self.act, start, count, tolerance=tolerance, block=block, **patience
+                )
             else:
                 found = [eigenpairs_by_powers(self.banded, start[0], count, tolerance[0])]
             if count >= problem.size or not any(
@@ -235,6 +241,11 @@ class Jacobian(Linearization):
                 Spectrum(pairs.values, dt, pairs.vectors, pairs.vectors[0], pairs.converged)
                 for pairs in self.eigenpairs(slack)
             ]
+            if self._may_be_dense and not all(spectrum.converged for spectrum in found):
+                self.experience.clustered = True
+                found = dense_spectra(
+                    self.derivative[..., :-1], dt, problem.solver.multipliers, modes
+                )
         if not (problem.conserved or problem.has_copies):
             return found
         return list(map(self._without_neutral, found, self.z))
@@ -246,6 +257,11 @@ class Jacobian(Linearization):
             return spectrum
         count = whole_pairs(values, problem.size - problem.neutral(z))
         return replace(spectrum, multipliers=values[:count])
+
+    @property
+    def _may_be_dense(self) -> bool:
+        """Whether a dense solver costs less than Arnoldi does on multipliers that lie close."""
+        return self.problem.size <= DENSE_RESORT * self.problem.solver.dense_limit
 
     @property
     def _structured(self) -> bool:

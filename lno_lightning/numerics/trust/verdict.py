@@ -23,6 +23,7 @@ from lno_lightning.numerics.steppers.rowwise import Drawn
 from lno_lightning.results import reasons
 
 MARGIN = 4.0  # the uncertainties that must lie between a quantity and zero, for its sign to count
+DAMPED = math.log(0.8)  # the growth in a step of a mode that is far from the unit circle
 GAIN = 1e-4  # of a draw's residual. Its deviation is wanted to a digit or two.
 # How far a finer discretisation may move a trusted solution: with error bars, and without.
 BLUR, EXACT_BLUR = 1e-2, 1e-3
@@ -184,6 +185,8 @@ class _Trial:
             return np.array(np.inf), None
         deviations = np.array([_deviations(own, other) for other in usable])
         changes = _bounded(own.growth + own.dt * deviations.real) - _bounded(own.growth)
+        # Draws send a mode that few rows excite to zero. That is no sign that it may grow.
+        changes = np.where(own.growth < DAMPED, changes.clip(0), changes)
         spread = scatter(changes)[_decisive(own)] if agreed(count) else np.array(np.inf)
         return spread, self.equations.dynamics.error_ratio * scatter(deviations)
 

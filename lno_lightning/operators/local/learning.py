@@ -168,11 +168,11 @@ class Learner:
             return search(error, start, fixed, gain)[0], noisy
 
     def learn(
-        self, design: Design, noisy: bool, unrest: Callable[[Branch], float] = lambda _: 1.0
+        self, design: Design, noisy: bool, unrest: Callable[[list[Branch]], float] = lambda _: 1.0
     ) -> tuple[list[Branch], dict[str, float]]:
         """The posterior's mean and its draws, and the settings that they have.
 
-        `unrest` is the factor on the error that it is worth to calm a branch's false multipliers.
+        `unrest` is the factor on the error that it is worth to calm their false multipliers.
         """
         settings = self.settings
         width = settings.branch_width or (NOISY_WIDTH if noisy else FULL_WIDTH)
@@ -199,7 +199,7 @@ class Learner:
                 settings.ensemble, fit.own_share, scores, Draws(posterior.mean, self.seed, 0, 4)
             )
             branches = [fit.branch(readout) for readout in (posterior.mean, *draws)]
-            trials.append((posterior.residual * max(map(unrest, branches)), damping, branches))
+            trials.append((posterior.residual * unrest(branches), damping, branches))
         _, damping, (main, *members) = min(trials)
         if any(1 < len(few_values(column)) < SPARE_VALUES for column in self.rows.parameter.T):
             fitter = Fitter(settings, self.rows, self.directions, self.seed)

@@ -23,7 +23,7 @@ from lno_lightning.operators.local.pilots import Pilot, best_pilot
 from lno_lightning.operators.local.resolution import axes_of, coarsened
 from lno_lightning.operators.local.sampling import WindowCode, cut, shares_of
 from lno_lightning.operators.local.sliding import Sliding, places_of
-from lno_lightning.operators.local.waves import Waves, resting, unrest
+from lno_lightning.operators.local.waves import Waves, resting, unrest, varied
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.settings import Learning
@@ -169,11 +169,12 @@ class LocalONet(Tiled):
             rows, still = train + validation, resting(train)
             filters = partial(code.filters, self.axes, place, rows.thinned(1000, draws).inputs)
             probes = rows + still[draws.integers(len(still), len(rows) // 2)]
+            moving = varied(rows.thinned(200, draws))
             learner = Learner(learning, rows, filters, seed, mirror, probes)
             if design is None:
                 design, noisy = learner.choose(self.layout.fields)
             fitted.append(
-                (place, *learner.learn(design, noisy, partial(unrest, code, still, faint)))
+                (place, *learner.learn(design, noisy, partial(unrest, code, still, moving, faint)))
             )
         choices, fitted = fitted[0][2], sorted(fitted)
         self.branches = nn.ModuleList(

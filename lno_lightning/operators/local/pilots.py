@@ -163,14 +163,15 @@ def best_pilot(
         return fit
     # On smooth data too narrow a window extrapolates, and gives rough states false multipliers.
     least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
-    radius = round(min(max(least, ladder[best]), 2 * ladder[best], ladder[-1]))
+    radius = round(min(max(least, ladder[best]), 3 * ladder[best], ladder[-1]))
     # What a window cuts off biases the rates of all draws alike, far below a pilot's own error.
-    roomy = min(max(round(HEADROOM * ladder[best]), radius), ladder[-1])
+    roomy = min(round(HEADROOM * radius), ladder[-1])
+    error, fit = trial(radius, design)
     if error > AMPLE[len(axes)] * fit.step:
         wide_error, wide = trial(roomy, (design[0], 1.0))  # features widen with the window
         if wide_error < AFFORDABLE * error:
             return wide
-    return trial(radius, design)[1]
+    return fit
 
 
 def narrowed(fit: Pilot, symmetry: Symmetry, seed: int) -> Pilot:

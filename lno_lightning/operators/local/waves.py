@@ -15,6 +15,7 @@ from torch import Tensor
 from lno_lightning.data.boundaries import RINGS, cells, continued
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.trust.coverage import spread_out
+from lno_lightning.numerics.trust.verdict import MARGIN
 from lno_lightning.operators.local.readout import Rows
 from lno_lightning.operators.local.sampling import WindowCode
 from lno_lightning.operators.local.windows import Axis, Windows
@@ -86,29 +87,47 @@ def resting(rows: Rows) -> Rows:
 
     A steady state that the runs leave is not among the slow windows, but is mostly uniform.
     """
-    parts = []
-    for measure in (rows.speed, rows.traits[:, 0]):
-        least = rows[measure.argsort()[: math.ceil(RESTING_SHARE * len(rows))]]
-        places = spread_out(torch.cat([least.inputs, least.parameter], 1), PLACES)[0]
-        parts.append(least[least.trajectory.new_tensor(places)])
-    return parts[0] + parts[1]
+    count = math.ceil(RESTING_SHARE * len(rows))
+    slow, flat = (rows[x.argsort()[:count]] for x in (rows.speed, rows.traits[:, 0]))
+    return varied(slow) + varied(flat)
 
 
-def unrest(code: WindowCode, rows: Rows, waves: Tensor, branch: Branch) -> float:
+def varied(rows: Rows) -> Rows:
+    """A few of them, far from each other."""
+    places = spread_out(torch.cat([rows.inputs, rows.parameter], 1), PLACES)[0]
+    return rows[rows.trajectory.new_tensor(places)]
+
+
+def unrest(
+    code: WindowCode, still: Rows, moving: Rows, waves: Tensor, branches: Sequence[Branch]
+) -> float:
     """The factor on the error that it is worth to calm the `waves`: 1 if they are calm.
 
-    A symbol is exact at a uniform state. Elsewhere it is that of the law with frozen coefficients.
+    At the `still` windows they should decay. There and at `moving` ones, the draws that follow the
+    first branch should stray too little to leave that open.
     """
     if not len(waves):
         return 1.0
+    gains = torch.stack([_gains(code, still + moving, waves, branch) for branch in branches])
+    worst = gains[:, : len(still)]
+    own = torch.where(worst > 1, GROWTH * worst, (worst / HARMLESS).clamp_min(1)).mean(1).max()
+    room = ((1 - gains[0]) / MARGIN).clamp_min(1e-2)
+    strayed = ((gains.amax(0) - gains[0]) / room).clamp(1, GROWTH).where(gains[0] < 1, 1.0)
+    return float(own * strayed.square().mean())
+
+
+def _gains(code: WindowCode, rows: Rows, waves: Tensor, branch: Branch) -> Tensor:
+    """The largest multiplier of any of the `waves`, at each window.
+
+    A symbol is exact at a uniform state. Elsewhere it is that of the law with frozen coefficients.
+    """
     fields = len(code.unit)
     slopes = branch.jacobian(rows.inputs, rows.parameter)[:, : code.modes.shape[1]]
     # A window at a wall gives several points, and each has a kernel of its own.
     kernels = (code.modes @ slopes).unflatten(2, (fields, -1)).movedim(-1, 1) * code.unit
     symbols = (waves @ kernels.unflatten(2, (fields, -1)).to(waves.dtype)).movedim(-2, -3)
     multipliers = symbols[..., 0] if fields == 1 else torch.linalg.eigvals(symbols)
-    gain = multipliers.abs().flatten(1).amax(1)
-    return float(torch.where(gain > 1, GROWTH * gain, (gain / HARMLESS).clamp_min(1)).mean())
+    return multipliers.abs().flatten(1).amax(1)
 
 
 def spectra(states: Tensor, axes: Sequence[Axis]) -> Tensor:

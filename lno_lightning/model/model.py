@@ -48,8 +48,9 @@ from lno_lightning.systems.base import System
 log = logging.getLogger(__name__)
 
 # Draws from a posterior spread out in a gap of the data, so only a wider gap casts doubt by itself.
-# Among delayed samples a gap may hold no state of the system at all.
+# Among several delays a gap may hold no state of the system at all.
 POSTERIOR_RADIUS = 0.16
+NO_ROOM = 1e-6  # a fit that leaves this share of the variance shows that there are no kicks
 
 
 @dataclass(repr=False, eq=False)
@@ -105,6 +106,8 @@ class Model(checkpoint.Parts, Displayed):
             "test_explained": free_run.explained(squares.mean(0) / miss.shape[2], test),
             **self.operator.describe(),
         }
+        if self.fit["test_explained"] > 1 - NO_ROOM and "sensor_noise" in self.fit:
+            self.fit.setdefault("process_noise", [0.0] * len(self.fit["sensor_noise"]))
         if warning := FitQuality(self.fit).warning():  # at once, since an analysis may then fail
             log.warning("%s", warning)
         self._note_neutral_directions()
@@ -389,7 +392,7 @@ def _coverage(splits: Splits, symmetry: Symmetry, operator: Operator) -> Coverag
     # A sample can miss the least and greatest parameter, which bound the diagram.
     parts = [pairs.parameter for pairs in (splits.train, splits.validation, splits.test)]
     coverage = replace(coverage, bounds=torch.stack(torch.cat(parts).aminmax(dim=0)))
-    if isinstance(splits, WholeRuns) and not splits.layout.delays:
+    if isinstance(splits, WholeRuns) and splits.layout.delays < 2:
         coverage = replace(coverage, radius=coverage.radius.clamp_min(POSTERIOR_RADIUS))
     if operator.local:
         coverage = coverage.by_amplitude_alone(coverage.landmarks)

@@ -11,6 +11,7 @@ from lno_lightning.model.traits import Traits
 from lno_lightning.numerics.steppers.scales import by_column
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.randonet.kicked.detection import KICKED, kicks_alone
+from lno_lightning.results.base.wording import counted
 from lno_lightning.results.reasons import UNVISITED
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
@@ -123,10 +124,8 @@ def _noisy_note(stride: int, delays: int) -> str:
     if stride > 1:
         note += f" A step is {stride} samples, and every sample is used (`System.stride`)."
     if delays:
-        note += (
-            f" Something is hidden, so the state also holds the {delays} step(s) before "
-            "(`System.delays`)."
-        )
+        earlier = counted(delays, "earlier step")
+        note += f" Something is hidden, so the state includes {earlier} (`System.delays`)."
     return note
 
 
@@ -168,5 +167,6 @@ def _facts(data: Trajectories, survey: Survey | None) -> dict[str, Any]:
         "parameter_values": len(torch.unique(values[values.isfinite()])),
     }
     if survey:
-        facts |= {"moving": survey.moving} | ({"noise": survey.noise} if survey.noise else {})
+        facts |= {"moving": survey.moving, "sensor_noise": survey.sensor_noise}
+        facts |= {"noise": survey.noise} if survey.noise else {}
     return facts

@@ -34,6 +34,7 @@ class Survey:
     fitted: Tensor  # (rows,), false for those that are held out
     neglected: float  # the RMS norm of what the modes leave of a state
     noise: float  # at one sensor; 0 if none is seen
+    sensor_noise: list[float]  # the same for each field, in the data's units
     moving: float  # the share of the data that is not at rest
 
     @classmethod
@@ -61,6 +62,8 @@ class Survey:
             return None
         known = values[usable, 0].transpose(0, 1).flatten(1)
         half = (known.amax(1) - known.amin(1)) / 2
+        sizes = [_noise(x[usable], float(h)) for x, h in zip(values.unbind(2), half, strict=True)]
+        sizes = sizes if data.times is None else [0.0] * len(sizes)
         values = (values / torch.where(half > 0, half, 1.0)[:, None]).flatten(2)
         motion = (values[:, -1] - values[:, 0]).norm(dim=1)
         noise = _noise(values[usable]) if data.times is None else 0.0
@@ -86,10 +89,12 @@ class Survey:
         neglected = float(squares[:-count].sum().clamp_min(0).sqrt())
         states = values @ modes[:, -count:].flip(1)
         time = data.clock()[index[rows, -2]]
-        return cls(states, parameter[rows], steps[rows], time, fitted, neglected, noise, moving)
+        return cls(
+            states, parameter[rows], steps[rows], time, fitted, neglected, noise, sizes, moving
+        )
 
 
-def _noise(series: Tensor) -> float:
+def _noise(series: Tensor, size: float = 1.0) -> float:
     """From (rows, times, sensors). Differences in time grow for noise, and shrink for a flow."""
     order = series.shape[1] - 1
     series = series[: 3 * FEWEST_ROWS]
@@ -97,7 +102,8 @@ def _noise(series: Tensor) -> float:
         float(series.diff(k, dim=1).abs().median()) / MEDIAN_DEVIATE / math.comb(2 * k, k) ** 0.5
         for k in (order - 1, order)
     )
-    return upper if order > 1 and WHITE * lower < upper and ROUNDING < upper < COARSE else 0.0
+    white = order > 1 and WHITE * lower < upper
+    return upper if white and ROUNDING * size < upper < COARSE * size else 0.0
 
 
 def unit_range(values: Tensor) -> Tensor:

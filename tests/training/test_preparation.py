@@ -124,6 +124,15 @@ def test_ordinary_data_is_left_alone(kind):
     assert prepared.data is data and not prepared.notes and prepared.traits.doubt is None
 
 
+def test_each_field_has_its_own_sensor_noise():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 30)[:, None, None]
+    u = rng.normal(size=(20, 1, 2, 12)) * np.exp(-t)
+    u[:, :, 1] = 50 * u[:, :, 1] + 0.4 * rng.normal(size=(20, 30, 12))
+    data = lno.Trajectories.from_arrays(u, np.arange(12.0), 0.1)
+    facts = prepare(data, System(delays=0), 0).facts
+    assert facts["sensor_noise"] == pytest.approx([0, 0.4], rel=0.1)
+
+
 def test_noise_is_measured_where_there_is_some():
     data, _ = problems.plain(SWITCH, rng(), 60)
     assert "noise" not in prepare(data, System(), 0).facts

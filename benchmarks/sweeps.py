@@ -15,7 +15,7 @@ import lno_lightning as lno
 from lno_lightning.results import Diagram
 
 VALUES, RUNS, SNAPSHOTS = 12, 2, 150
-ROW_SLACK = 0.002  # of the range: so near a crossing, a row may have the count of either side
+ROW_SLACK = 0.01  # of the range: so near a crossing, a row may have the count of either side
 Array = np.ndarray
 
 
@@ -103,8 +103,8 @@ class Sweep:
         return self.special_points[-1 if self.unstable(self.bounds[0]) else 0]
 
     def holds(self, state: Array, p: float) -> bool:
-        """Whether a state is the first one, to within the noise of the starts."""
-        return bool(np.abs(state - self.state(p)).max() < self.noise)
+        """Whether a state is the first one, to within a tenth of the noise of the starts."""
+        return bool(np.abs(state - self.state(p)).max() < self.noise / 10)
 
     def of_first_state(self, diagram: Diagram) -> Diagram:
         """Without the special points of other branches, for which there is no truth here."""

@@ -98,6 +98,8 @@ def chosen_operator(
     reason = _no_local_law(fit, symmetry, seed, ratio, needs_local)
     if not reason and pinned and ratio < 1 / CLEAR_GAIN and not needs_local:
         reason = "the runs keep their place along a periodic axis, so the law may change along it"
+    if not reason and "wall" in layout.seams and ratio < CLEAR_GAIN**-2 and not needs_local:
+        reason = "a local one would learn each wall from one window a snapshot"
     if not reason and ratio < CLEAR_GAIN and not needs_local:
         reason = "it predicts better"
     if not reason:

@@ -17,7 +17,8 @@ RINGS, MIRRORS = ("ring", "closed"), ("cell", "node")
 FEWEST_POINTS = 8
 ORDER = 6  # of the differences that measure roughness
 TELLING = 64  # states
-WRAPS = 0.5  # the coupling across the ends of a ring, at least, over that of other neighbours
+WRAPS = 4.0  # what the far end of a ring tells of a step, at least, over what the middle does
+MOST_BENDS = 40  # products of a place's own values, which stand for its reactions
 ROUGHEST = 2.5  # across a seam, over that beside it
 
 
@@ -92,22 +93,31 @@ def seams(states: Tensor, layout: Layout, boundary: Stated = None) -> tuple[str,
 
 
 def wrapping(before: Tensor, after: Tensor) -> list[bool]:
-    """For each axis, whether a step couples its two ends as it does other neighbours.
+    """For each axis, whether a step at one end depends on the other end more than on the middle.
 
     The states are (steps, fields, *grid). Kicks hide a seam from `seams`, but they show this.
     """
+
+    def gains(starts: Tensor, ends: Tensor) -> Tensor:
+        """What two more places explain of the first place's step: the last, and the middle."""
+        size, logs, own = len(starts), [], starts[0]
+        squares = (own[..., None] * own[:, None]).flatten(1)
+        bends = torch.cat([squares, (squares[..., None] * own[:, None]).flatten(1)], 1)
+        for more in ([], [-2, -1], [size // 2, size // 2 + 1]):
+            rows = starts[[*range(min(size // 2, ORDER)), *more]].transpose(0, 1).flatten(1)
+            rows = torch.nn.functional.pad(
+                torch.cat([rows, bends[:, :MOST_BENDS]], 1), (0, 1), value=1.0
+            )
+            left = ends[0] - rows @ (torch.linalg.pinv(rows) @ ends[0])
+            logs.append((left.square().sum(0) + 1e-300).log().sum())
+        chance = 2 * starts.shape[-1] ** 2 / starts.shape[1]
+        return torch.stack([logs[0] - logs[1], logs[0] - logs[2] + chance])
+
     found = []
-    for axis in range(2, before.ndim):
-        starts, ends = (
-            x.movedim(1, -1).movedim(axis - 1, 0).flatten(1, -2) for x in (before, after)
-        )
-        size, fields = len(starts), starts.shape[-1]
-        pulls = []
-        for site, side in ((0, -1), (size - 1, 1), (size // 2, -1), (size // 2, 1)):
-            window = torch.cat([starts[(site + k * side) % size] for k in (1, 0, -1, 2, -2)], 1)
-            slopes = torch.linalg.pinv(window - window.mean(0)) @ ends[site]
-            pulls.append(float(slopes[:fields].abs().sum()))
-        found.append(sum(pulls[:2]) > WRAPS * sum(pulls[2:]))
+    for axis in range(1, before.ndim - 1):
+        starts, ends = (x.movedim(1, -1).movedim(axis, 0).flatten(1, -2) for x in (before, after))
+        across, within = gains(starts, ends) + gains(starts.flip(0), ends.flip(0))
+        found.append(bool(across > WRAPS * within))
     return found
 
 

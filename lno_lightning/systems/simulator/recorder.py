@@ -87,6 +87,10 @@ class Recorder:
                             self._keep()
         finally:
             self._keep()
+        return self.recorded(first)
+
+    def recorded(self, first: int = 0) -> Trajectories:
+        """The runs from that one on."""
         runs = self.runs[first:]
         require(runs, f"No call of the step gave a usable state. {self.losses()}")
         return Trajectories(

@@ -133,6 +133,10 @@ class StepSystem(System):
         return self.recorder.random
 
     @property
+    def on_a_ring(self) -> bool:
+        return "periodic" in (self.boundary, self.recorder.layout.boundary)
+
+    @property
     def burst(self) -> int:
         few = math.prod(self.layout.shape) <= FEW
         return SHORT_BURST if few or self.is_random else LONG_BURST
@@ -144,7 +148,7 @@ class StepSystem(System):
 
     def spread(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Starts and parameters, all over their ranges."""
-        shares = spread_starts(rng, count, self.layout.shape, self.boundary == "periodic")
+        shares = spread_starts(rng, count, self.layout.shape, self.on_a_ring)
         low, high = self.recorder.low, self.recorder.high
         parameter = rng.uniform(self.ranges[:, 0], self.ranges[:, 1], (count, len(self.ranges)))
         return (low + shares * (high - low)).clip(low, high), parameter
@@ -159,12 +163,12 @@ class StepSystem(System):
         calls = max(round(share * self.budget), FEWEST_WIDE)
         if self.further_ranges or self.budget < 1.25 * calls:
             calls = self.budget
-        data = recorder.record(propose, calls, self.burst, self.healing)
         if self.is_random and self.boundary is None and is_even(self.layout):
-            pairs = data.pairs(quiet=True).thinned(FEWEST_WIDE)
+            pairs = recorder.record(propose, min(calls, FEWEST_WIDE) // 2, self.burst, 0).pairs()
             if all(wrapping(pairs.before, pairs.after)):
-                return replace(data, layout=replace(data.layout, boundary="periodic"))
-        return data
+                recorder.layout = replace(self.layout, boundary="periodic")
+        recorder.record(propose, calls - recorder.calls, self.burst, self.healing)
+        return recorder.recorded()
 
     def save(self, path: str | Path) -> None:
         """Write all that the step has returned, as an ordinary data file."""

@@ -1,5 +1,8 @@
 """Where new runs should start: around the parts of the diagram that are least certain."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -16,13 +19,15 @@ from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.results import Branch, Diagram
 from lno_lightning.support.errors import ConvergenceError
+from lno_lightning.systems.simulator.starts import FEW
 
 # Under kicks, a fold is placed by the mean step at the fold itself. Any other point is placed by a
 # slope, which shows above the kicks only from afar. Radii are shares of the data's half-range.
 FOLD_RADIUS, SLOPE_RADIUS = 0.15, 0.5
-SPAN, KICKED_SPAN = 30.0, 3.0  # the largest nudge over the smallest
+# The largest nudge over the smallest. In many variables the fit's own error rivals the kicks.
+SPAN, KICKED_SPAN, MANY_KICKED_SPAN = 30.0, 3.0, 10.0
 POINTS_SHARE, KICKED_POINTS_SHARE = 1.0, 5.0  # of the special points, over that of the branches
-KICKED_SEARCH = Continuation(max_branches=6, starts=12, deflation=False)
+KICKED_SEARCH = Continuation(max_branches=3, max_points=120, starts=12, deflation=False)
 MEMBERS = 6  # that give the errors, which need only be rough
 NEIGHBOURS = 4  # in the parameter, among which a state finds another across a barrier
 
@@ -52,7 +57,8 @@ class Plan:
                 Target(s.state, s.parameter, 1.0, radius) for s in find_steady_states(dynamics)
             ]
         else:
-            diagram = find_diagram(dynamics, continuation=KICKED_SEARCH if kicked else None)
+            with _quiet(find_diagram.__module__):  # its limits are not the user's to change
+                diagram = find_diagram(dynamics, continuation=KICKED_SEARCH if kicked else None)
             if diagram.interrupted:
                 raise KeyboardInterrupt
             targets = _along(diagram, radius, kicked, dynamics.bounds[1] - dynamics.bounds[0])
@@ -67,7 +73,8 @@ class Plan:
         radii, values = coverage.scale.new_tensor([[x.radius, x.parameter] for x in chosen]).T[
             ..., None
         ]
-        size = radii * (KICKED_SPAN if self.kicked else SPAN) ** -draws.uniform(count, 1)
+        span = KICKED_SPAN if coverage.scale.numel() <= FEW else MANY_KICKED_SPAN
+        size = radii * (span if self.kicked else SPAN) ** -draws.uniform(count, 1)
         states, reach = self._states[rows], (high - low) / 2 * size
         if self.kicked:
             special = size.new_tensor([[x.uncertainty is not None] for x in chosen])
@@ -87,6 +94,17 @@ class Plan:
     @cached_property
     def _states(self) -> Tensor:
         return self.dynamics.as_states(torch.from_numpy(np.stack([x.state for x in self.targets])))
+
+
+@contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _along(diagram: Diagram, radius: float, kicked: bool, width: float) -> list[Target]:

@@ -126,6 +126,12 @@ class Spending(Refinement):
                 rows = draws.rng.uniform(size=count) > EXPLORING
                 aimed = plan.starts(int(rows.sum()), draws)
                 starts[rows], values[rows] = (x.numpy(force=True) for x in aimed)
+            if system.on_a_ring:  # every place should see every part of a pattern
+                axes = tuple(range(1, starts.ndim - 1))
+                shifts = draws.rng.integers(starts.shape[2:], size=(count, len(axes)))
+                starts = np.stack(
+                    [np.roll(u, k, axes) for u, k in zip(starts, shifts, strict=True)]
+                )
             return starts, values.clip(*system.ranges.T)
 
         calls = math.ceil(self._shares.pop(0) * (system.budget - recorder.calls))

@@ -23,6 +23,7 @@ OWNED, MOST_OWN, FEWEST_OWN, SHARED, READ = 1000, 80, 12, 80, 200
 LINEAR, MOST_DEGREE = 200, 3  # features of the linear part, and its degree in a parameter
 # Groups of the prior; those of the neighbours follow. Only the first has no factor to choose.
 AFFINE, NEAR, FAR, DRIFT, COMMON, OWN = range(6)
+FOLDS = 5  # into which directions are parted, to be left out in turn
 POWER = 0.7  # of the gradients' covariance. Below 1, faint directions are still explored.
 
 
@@ -30,7 +31,8 @@ POWER = 0.7  # of the gradients' covariance. Below 1, faint directions are still
 class Features:
     """Inputs are a state's coordinates, each of size about 1, and then the scaled parameters.
 
-    On a `lattice`, the cosines of one site are those of any other, shifted.
+    On a `lattice`, the cosines of one site are those of any other, shifted. The
+    second half of them are mirror images of the first.
     """
 
     directions: Array  # (inputs, cosines): the shared ones, then those of each variable in turn
@@ -46,7 +48,7 @@ class Features:
     ) -> Self:
         """A variable's cosines read it, and what acts on it by the `slopes` of a linear fit."""
         rng, size = np.random.default_rng([seed, 9]), len(slopes)
-        own = int(np.clip(OWNED // size, FEWEST_OWN, MOST_OWN))
+        own = int(np.clip(OWNED // size, FEWEST_OWN, MOST_OWN)) // 2 * 2
         others = slopes * (1 - np.eye(size))
         neighbours = np.argsort(np.where(np.eye(size), -np.inf, -np.abs(others)), axis=1)
         rows, selves = others, np.eye(size)
@@ -91,6 +93,9 @@ class Features:
             # As in `Branch.draw`, a length of 1 turns by a radian over half of the data's range.
             part = part / (np.ptp(seen @ part, axis=0) / 2).clip(1e-150)
             part *= 0.3 + np.abs(rng.normal(size=len(phase)))
+            if tiled:
+                half = part[:, : len(phase) // 2]
+                part, phase = np.c_[half, tiled.mirrored(half)], np.tile(phase[: half.shape[1]], 2)
             directions.append(tiled.copies(part) if tiled else part)
             phases.append(np.resize(phase, directions[-1].shape[1]))
         return replace(self, directions=np.hstack(directions), phases=np.concatenate(phases))
@@ -108,28 +113,41 @@ class Features:
         return len(self._branch.degrees) * (1 + len(self.neighbours))
 
     def columns(self, output: int) -> tuple[Index, Index]:
-        """The features that a variable reads, and the group of each."""
+        """The features that a variable reads, as one row, and the group of each."""
         affine = np.full(1 + len(self.neighbours), FAR if self.lattice else AFFINE)
         if self.lattice:
-            affine[self._stencil(output)] = NEAR
-        owned, groups = self._owned(output)
+            affine[np.r_[0, 1 + self._reads(output)]] = NEAR
+        owned, groups = self._owned(self.neighbours[output], np.arange(self._own))
         common = np.repeat([DRIFT, COMMON], [self.linear - len(affine), SHARED])
-        return np.r_[: self.linear + SHARED, owned], np.r_[affine, common, groups]
+        return np.r_[: self.linear + SHARED, owned][None], np.r_[affine, common, groups]
 
     def tied(self, output: int) -> tuple[Index, Index]:
-        """The same for the law that the sites of a lattice share, in the order of its weights."""
-        stencil, (owned, groups) = self._stencil(output), self._owned(output)
-        linear = (np.arange(0, self.linear, 1 + len(self.neighbours))[:, None] + stencil).ravel()
-        affine = np.where(np.arange(len(linear)) < len(stencil), AFFINE, DRIFT)
-        return np.r_[linear, owned], np.r_[affine, groups]
+        """The same for the law that the sites of a lattice share, as (images, weights).
 
-    def _stencil(self, output: int) -> Index:
+        In an even law, a weight belongs to a feature and to its mirror image.
+        """
+        lattice = self.lattice
+        assert lattice is not None
+        reads, cosines = self._reads(output), np.arange(self._own)
+        images = [(reads, cosines), (reads[lattice.opposite], np.roll(cosines, self._own // 2))]
+        powers, rows = np.arange(0, self.linear, 1 + len(self.neighbours))[:, None], []
+        for entries, order in images[: 1 + lattice.even]:
+            owned, groups = self._owned(entries[: self.neighbours.shape[1]], order)
+            rows.append(np.r_[(powers + np.r_[0, 1 + entries]).ravel(), owned])
+        affine = np.where(powers > 0, DRIFT, AFFINE).repeat(1 + len(reads))
+        return np.stack(rows), np.r_[affine, groups]
+
+    def fold(self, columns: Index) -> Index:
+        """A number for each cosine's direction, which its shifts and images share; else -1."""
+        places = (columns - self.linear - SHARED) % (self._own // 2)
+        return np.where(columns < self.linear, -1, places % FOLDS)
+
+    def _reads(self, output: int) -> Index:
         assert self.lattice is not None
-        return np.r_[0, 1 + self.lattice.reads[output % len(self.lattice.reads)]]
+        return self.lattice.reads[output % len(self.lattice.reads)]
 
-    def _owned(self, output: int) -> tuple[Index, Index]:
-        owners = self.neighbours[output]
-        columns = self.linear + SHARED + self._own * owners[:, None] + np.arange(self._own)
+    def _owned(self, owners: Index, order: Index) -> tuple[Index, Index]:
+        columns = self.linear + SHARED + self._own * owners[:, None] + order
         return columns.ravel(), OWN + np.arange(len(owners)).repeat(self._own)
 
     def stepping(self, readout: Array) -> Branch:

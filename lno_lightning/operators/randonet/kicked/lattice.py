@@ -21,6 +21,8 @@ class Lattice:
     reads: Index  # (sites, entries): those around each site, the nearest first; mirrored at a wall
     inner: NDArray[np.bool_]  # the sites that are far enough from a wall to obey the shared law
     fields: int
+    opposite: Index  # for each entry of `reads`, that on the other side of the site
+    even: bool = True  # the law does not change in a mirror
 
     @classmethod
     def of(cls, grid: tuple[int, ...], before: Array, after: Array) -> Self:
@@ -41,7 +43,9 @@ class Lattice:
             inner &= np.minimum(sites[axis], size - 1 - sites[axis]) >= (reach[axis] + 1) // 2
         near = np.ravel_multi_index(tuple(places), grid)
         reads = near[..., None] + len(inner) * np.arange(fields)
-        return cls(reads.reshape(len(inner), -1), inner, fields)
+        opposite = (offsets[:, None] == -offsets[..., None]).all(0).argmax(0)
+        opposite = (fields * opposite[:, None] + np.arange(fields)).ravel()
+        return cls(reads.reshape(len(inner), -1), inner, fields, opposite)
 
     def members(self, field: int) -> Index:
         """The variables of a field that obey the shared law."""
@@ -51,6 +55,10 @@ class Lattice:
         """Of rows with all variables and then the parameters, what one variable's law reads."""
         size = self.fields * len(self.inner)
         return np.c_[rows[:, self.reads[variable % len(self.inner)]], rows[:, size:]]
+
+    def mirrored(self, directions: Array) -> Array:
+        """Of `directions` on the `local` inputs."""
+        return np.r_[directions[self.opposite], directions[len(self.opposite) :]]
 
     def copies(self, directions: Array) -> Array:
         """`directions` on the `local` inputs, as directions on all inputs for each site in turn."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lno_lightning.data.splits import WholeRuns
 from lno_lightning.data.trajectories import Pairs
@@ -24,8 +25,9 @@ MOST_ENTRIES = 128  # of a state
 # Budgets of rows: a row costs the square of the features.
 PILOT_WORK, MOST_WORK, PILOT_ROWS, MOST_ROWS = 1e10, 2e11, 30_000, 400_000
 SURVEYED = 1000  # rows on which directions are drawn
-ADAPTATIONS, GAIN = 3, 1.0  # of the directions, at most; the log evidence that a move must gain
+ADAPTATIONS, GAIN = 4, 1.0  # of the directions, at most; the log evidence that a move must gain
 FIRST_BANDWIDTH, BANDWIDTH_STEP, BANDWIDTH_STEPS = 1.0, 1.7, 5
+UNEVEN = 0.01  # the share of the residual that a law must save by differing from its mirror image
 BLOCKS = 400
 UNEXCITED = 1e-4  # the variance along a direction that the data lacks, over that of a kick
 WIDEST_WEIGHT = (
@@ -46,7 +48,7 @@ def fit_kicked(splits: WholeRuns, symmetry: Symmetry, settings: Learning, seed: 
         blind = Sums.of(steps[~tested], fit.features)
         sums = blind + Sums.of(steps[tested], fit.features)
         advance()
-        fit = fit.solved(sums, again=True)
+        fit = fit.reopened().solved(sums)
         count = DRAWS if settings.ensemble is None else settings.ensemble
         untested = fit.solved(blind, 0) if blind.count else fit
         readouts = np.stack([fit.readout, *fit.draws(steps, sums, count, rng), untested.readout])
@@ -84,25 +86,8 @@ def _piloted(
 ) -> tuple[Regressions, Callable[[Steps], Steps]]:
     """A fit to some of the steps, with the features of the greatest evidence; and its weighting."""
     steps = steps[np.random.default_rng(seed).permutation(len(steps))]
-    size, centred = steps.targets.shape[1], steps.inputs - steps.inputs.mean(0)
-    line = np.linalg.solve(
-        centred.T @ centred + np.eye(centred.shape[1]), centred.T @ steps.targets
-    )
-    slopes, noise = line[:size].T, (steps.targets - centred @ line).var(0).clip(LEAST_NOISE)
-    fits: list[Regressions] = []
-    for lattice in (
-        [Lattice.of(grid, steps.inputs[:, :size], steps.targets), None] if grid else [None]
-    ):
-        inputs = steps.inputs[:SURVEYED]
-        features = Features.first(inputs, slopes, lattice, bandwidth or FIRST_BANDWIDTH, seed)
-        if not fits:
-            steps = steps[: int(PILOT_WORK / (features.linear + len(features.phases)) ** 2)]
-        fits.append(Regressions.first(features, noise).solved(Sums.of(steps, features)))
-        if fits[0].departures < 0.5:
-            break
-    best = max(fits, key=lambda fit: fit.evidence)
-    weighted = _weighting(steps, best, seed)
-    steps = weighted(steps)
+    best, steps = _first(steps, grid, bandwidth or FIRST_BANDWIDTH, seed)
+    steps = _weighting(steps, best, grid, seed)(steps)
     best = best.solved(Sums.of(steps, best.features))
 
     def improves(features: Features) -> bool:
@@ -122,22 +107,63 @@ def _piloted(
                 break
         if best.features.bandwidth != FIRST_BANDWIDTH:
             break
-    return best, weighted
+    return best, _weighting(steps, best, grid, seed)
 
 
-def _weighting(steps: Steps, fit: Regressions, seed: int) -> Callable[[Steps], Steps]:
+def _first(
+    steps: Steps, grid: tuple[int, ...], bandwidth: float, seed: int
+) -> tuple[Regressions, Steps]:
+    """The simplest kind of law that the steps allow, and as many of them as a pilot can take."""
+    size, centred = steps.targets.shape[1], steps.inputs - steps.inputs.mean(0)
+    gram = centred.T @ centred + np.eye(centred.shape[1])
+    line = np.linalg.solve(gram, centred.T @ steps.targets)
+    noise = (steps.targets - centred @ line).var(0).clip(LEAST_NOISE)
+
+    def drawn(lattice: Lattice | None) -> Features:
+        return Features.first(steps.inputs[:SURVEYED], line[:size].T, lattice, bandwidth, seed)
+
+    lattice = Lattice.of(grid, steps.inputs[:, :size], steps.targets) if grid else None
+    features = drawn(lattice)
+    steps = steps[: int(PILOT_WORK / (features.linear + len(features.phases)) ** 2)]
+    sums = Sums.of(steps, features)
+    best = Regressions.first(features, noise).solved(sums)
+    if lattice:
+        uneven = replace(features, lattice=replace(lattice, even=False))
+        other = Regressions.first(uneven, noise).solved(sums)
+        best = other if other.evidence > best.evidence + UNEVEN * steps.targets.size else best
+        if best.departures >= 0.5:
+            other = Regressions.first(free := drawn(None), noise).solved(Sums.of(steps, free))
+            best = max(best, other, key=lambda fit: fit.evidence)
+    return best, steps
+
+
+def _weighting(
+    steps: Steps, fit: Regressions, grid: tuple[int, ...], seed: int
+) -> Callable[[Steps], Steps]:
     """By a smooth law for the size of the residuals, as a function of where a step starts."""
-    squares = torch.from_numpy(fit.residuals(steps) ** 2)
+    squares = torch.from_numpy((fit.residuals(steps) / steps.weights[:, None]) ** 2)
     squares = (squares / squares.mean(0).clamp_min(LEAST_NOISE)).mean(1, keepdim=True)
-    inputs = torch.from_numpy(steps.inputs)
+    inputs = _summary(steps, grid)
     law = Variance().fit(inputs, squares, torch.zeros_like(squares), Draws(inputs, seed))
     usual = law(inputs).median()
 
     def weighted(steps: Steps) -> Steps:
-        ratios = (usual / law(torch.from_numpy(steps.inputs))[:, 0]).nan_to_num(1.0)
+        ratios = (usual / law(_summary(steps, grid))[:, 0]).nan_to_num(1.0)
         return replace(steps, weights=ratios.sqrt().clamp_max(WIDEST_WEIGHT).numpy())
 
     return weighted
+
+
+def _summary(steps: Steps, grid: tuple[int, ...]) -> Tensor:
+    """The inputs. A field gives its mean, spread and roughness, with which a fit's error grows."""
+    inputs = torch.from_numpy(steps.inputs)
+    if not grid:
+        return inputs
+    states, parameter = inputs.tensor_split([steps.targets.shape[1]], 1)
+    fields = states.reshape(len(states), -1, *grid)
+    parts = [fields, *(fields.diff(dim=-1 - axis) for axis in range(len(grid)))]
+    spreads = [part.flatten(2).std(2, correction=0).nan_to_num() for part in parts]
+    return torch.cat([fields.flatten(2).mean(2), *spreads, parameter], 1)
 
 
 def _confined(readouts: Array, steps: Steps, noise: float) -> Array:

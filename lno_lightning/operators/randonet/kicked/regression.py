@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress, product
 from typing import Self
 
 import numpy as np
 
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Index
-from lno_lightning.operators.randonet.kicked.features import AFFINE, Features
+from lno_lightning.operators.randonet.kicked.features import AFFINE, FOLDS, Features
 
 CHUNK = 2000  # rows of features that are held at a time
 UPDATES = 3  # of the prior and the noise, in one solve
@@ -74,7 +75,7 @@ class Term:
 
     outputs: Index  # that it is added to
     pooled: Index  # the places among those whose steps it is fitted to
-    columns: Index  # (outputs, weights): the features of each
+    columns: Index  # (outputs, images, weights): the features whose sum each weight multiplies
     prior: Prior
     active: bool = True  # a site's own term is dropped unless the evidence is for it
 
@@ -84,7 +85,8 @@ class Term:
         for output, columns in zip(
             self.outputs[self.pooled], self.columns[self.pooled], strict=True
         ):
-            gram += sums.gram[np.ix_(columns, columns)] / noise[output]
+            for first, second in product(columns, columns):
+                gram += sums.gram[np.ix_(first, second)] / noise[output]
         left = sums.moment[:, self.outputs] - sums.gram @ readout[:, self.outputs]
         return Posterior(gram, self.gathered(left, noise), self.prior)
 
@@ -101,11 +103,12 @@ class Term:
 
     def gathered(self, pulls: Array, noise: Array) -> Array:
         """The gradient by its weights, from `pulls` as (..., features, its outputs)."""
-        own = pulls[..., self.columns[self.pooled], self.pooled[:, None]]
+        own = pulls[..., self.columns[self.pooled], self.pooled[:, None, None]].sum(-2)
         return (own / noise[self.outputs[self.pooled], None]).sum(-2)
 
     def add(self, weights: Array, readout: Array) -> None:
-        np.add.at(readout, (self.columns, self.outputs[:, None]), weights)
+        values = np.broadcast_to(weights, self.columns.shape)
+        np.add.at(readout, (self.columns, self.outputs[:, None, None]), values)
 
 
 @dataclass(frozen=True)
@@ -135,15 +138,12 @@ class Regressions:
         terms += [term(own, variables[:1], features.columns) for own in variables[:, None]]
         return cls(features, terms, noise, np.zeros((0, len(noise))))
 
-    def solved(self, sums: Sums, updates: int = UPDATES, again: bool = False) -> Self:
-        """With the priors and the noise brought nearer to those of the greatest evidence.
-
-        A term that was dropped is tried only if `again`.
-        """
+    def solved(self, sums: Sums, updates: int = UPDATES) -> Self:
+        """With the priors and the noise brought nearer to those of the greatest evidence."""
         readout, penalty = np.zeros_like(sums.moment), np.zeros_like(self.noise)
         terms, volume = [], 0.0
         for term in self.terms:
-            if not (term.active or again):
+            if not term.active:
                 terms.append(term)
                 continue
             posterior = term.posterior(sums, readout, self.noise).tuned(updates)
@@ -158,6 +158,21 @@ class Regressions:
         noise = ((misfit + self.noise * penalty) / sums.count).clip(LEAST_NOISE)
         evidence = volume - sums.count / 2 * float(np.log(noise).sum())
         return replace(self, terms=terms, noise=noise, readout=readout, evidence=evidence)
+
+    def reopened(self) -> Self:
+        """With the dropped terms to be tried again, but for those of a lattice that is uniform.
+
+        In many steps any shared law shows its errors, and mending those site by site would break
+        the lattice's symmetry.
+        """
+        lattice, size = self.features.lattice, len(self.noise)
+        inner = np.tile(lattice.inner, lattice.fields) if lattice else np.zeros(size, bool)
+        own = self.terms[-size:]
+        uniform = not any(term.active for term in compress(own, inner))
+        own = [
+            replace(x, active=not (uniform and kept)) for x, kept in zip(own, inner, strict=True)
+        ]
+        return replace(self, terms=[*self.terms[:-size], *own])
 
     @property
     def departures(self) -> float:
@@ -195,4 +210,17 @@ class Regressions:
             for weights, change in zip(posterior.solve(pull.T).T, changes, strict=True):
                 term.add(weights, change)
             term.add(posterior.mean, readout)
-        return self.readout + changes
+        # The jackknife over the directions tells the error of having only so many.
+        lacking = np.stack([self._without(fold, sums) - self.readout for fold in range(FOLDS)])
+        shares = rng.normal(size=(count, FOLDS)) * (1 - 1 / FOLDS) ** 0.5
+        return self.readout + changes + np.tensordot(shares, lacking, 1)
+
+    def _without(self, fold: int, sums: Sums) -> Array:
+        """The readout with no weight on one fold of the cosines."""
+        readout = np.zeros_like(self.readout)
+        for term in (term for term in self.terms if term.active):
+            kept = self.features.fold(term.columns[0, 0]) != fold
+            prior = replace(term.prior, shape=term.prior.shape[kept], group=term.prior.group[kept])
+            term = replace(term, columns=term.columns[..., kept], prior=prior)
+            term.add(term.posterior(sums, readout, self.noise).mean, readout)
+        return readout

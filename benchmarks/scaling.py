@@ -87,11 +87,11 @@ def plane(points: int) -> dict[str, float]:
 
 
 def _turing(u: np.ndarray, p: Any) -> np.ndarray:
-    """An activator and a faster inhibitor on a lattice, whose stripes are about 6 cells apart."""
+    """An activator and a faster inhibitor on a lattice, whose stripes are about 8 cells apart."""
     spread = sum(np.roll(u, k, axis) for k in (1, -1) for axis in (-1, -2)) - 4 * u
     a, b = np.moveaxis(u, -3, 0)
     reaction = np.stack([p * a - a**3 - b, 2 * (a - b)], -3)
-    return u + 0.05 * (reaction + np.array([0.3, 3.0])[:, None, None] * spread)
+    return u + 0.03 * (reaction + np.array([0.57, 5.7])[:, None, None] * spread)
 
 
 def striped_model() -> lno.Model:
@@ -103,15 +103,15 @@ def striped_model() -> lno.Model:
     for _ in range(80):
         frames.append(_turing(frames[-1], p[:, None, None]))
     axis = np.arange(24.0)
-    data = lno.Trajectories.from_arrays(np.stack(frames, 1), axis, 0.05, p, y=axis)
+    data = lno.Trajectories.from_arrays(np.stack(frames, 1), axis, 0.03, p, y=axis)
     return lno.fit(data, lno.LocalONet(reach=3.0, spacing=1.0), boundary="periodic")
 
 
 def stripes(points: int, model: lno.Model | None = None) -> dict[str, float]:
     """Two fields, learned on a small torus: stripes with their rates, on `points` squared."""
     model, started = model or striped_model(), time.perf_counter()
-    cell = np.array([0.4, 0.2])[:, None, None] * np.cos(np.pi * np.arange(64) * 11 / 32)[:, None]
-    guess = np.tile(cell, (1, points // 64, points))
+    cell = np.array([0.4, 0.2])[:, None, None] * np.cos(np.pi * np.arange(8) / 4)[:, None]
+    guess = np.tile(cell, (1, points // 8, points))
     (steady,) = lno.steady_states(model, 0.85, guess=guess, length=float(points))
     seconds = time.perf_counter() - started
     for _ in range(5000):

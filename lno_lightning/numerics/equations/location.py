@@ -65,7 +65,7 @@ class Event:
             points = equations.take(rows).examine(
                 roots.value[near], origin.tangent, self.multiplier is None
             )
-            ahead = {}
+            ahead: dict[int, Tensor] = {}
             for row, point in zip(rows, points, strict=True):
                 if abs(step := steps[row].next(self.test(point))) <= REACH:
                     done = abs(step) <= NOISE * 2**attempt + 0.03 * abs(steps[row].place - step)
@@ -139,8 +139,8 @@ def locate(
     other = min((x for x in values if abs(x - best) > 1e-3), key=lambda x: abs(x - best))
     point = tried[best]
     if not tangents and 0 < best < 1:  # at a branch point, no solve would give it
-        slope = between(first, second, best + 1e-4) - between(first, second, best - 1e-4)
-        point = replace(point, tangent=unit(slope))
+        change = between(first, second, best + 1e-4) - between(first, second, best - 1e-4)
+        point = replace(point, tangent=unit(change))
     slope = (values[other] - values[best]) / (other - best) / length
     return Event(None, point, test, slope, found=found)
 

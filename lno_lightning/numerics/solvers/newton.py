@@ -104,7 +104,8 @@ def newton(
         if weight is None:
             return values, (sizes := norms(values)), list(sizes)
         size = values.norm(dim=1)
-        return values, *torch.stack([size, size * weight(x, rows)]).tolist()
+        sizes, merits = torch.stack([size, size * weight(x, rows)]).tolist()
+        return values, sizes, merits
 
     count, shorter = len(guess), [0.5 ** (k + 1) for k in range(backtracks)]
     tries = [[1.0], *([shorter] if at_once and shorter else ([x] for x in shorter))]

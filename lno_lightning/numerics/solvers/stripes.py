@@ -83,14 +83,16 @@ class Stripes:
     def leading_modes(self, like: Tensor, count: int) -> tuple[Tensor, bool]:
         """Orthonormal rows that span the `count` leading modes and two beyond the unstable ones,
         and whether there was room for all."""
-        estimates = [_estimates(self.block(wave)) for wave in range(len(self.entries))]
+        estimates = [_estimates(self.block(wave), 10 * ROUGH) for wave in range(len(self.entries))]
         found: list[tuple[float, int, np.ndarray]] = []
         wanted = count
         for wave in np.argsort([-np.abs(values).max() for values in estimates]).tolist():
             least = found[wanted - 1][0] if len(found) >= wanted else 0.0
-            if wanted > MOST_MODES or np.abs(estimates[wave]).max() < least - 3 * ROUGH:
+            if wanted > MOST_MODES or np.abs(estimates[wave]).max() < least - 30 * ROUGH:
                 break
-            values, vectors = _leading(self.block(wave), estimates[wave], count)
+            if np.abs(closer := _estimates(self.block(wave), ROUGH)).max() < least - 3 * ROUGH:
+                continue
+            values, vectors = _leading(self.block(wave), closer, count)
             found += [(abs(value), wave, x) for value, x in zip(values, vectors.T, strict=True)]
             found.sort(key=lambda mode: -mode[0])
             wanted = count + sum(size >= 1 for size, *_ in found)
@@ -123,13 +125,13 @@ class Stripes:
         return splu(sparse.csc_array((1 + 1e-7) * sparse.eye_array(even.shape[0]) - even))
 
 
-def _estimates(block: Any) -> np.ndarray:
+def _estimates(block: Any, error: float) -> np.ndarray:
     """Of the eigenvalues of largest modulus, from a short Arnoldi run."""
     from scipy.sparse.linalg import ArpackError, eigs
 
     if block.shape[0] > 64:
         try:
-            return eigs(block, 4, ncv=40, tol=ROUGH, v0=_start(block), return_eigenvectors=False)
+            return eigs(block, 4, ncv=40, tol=error, v0=_start(block), return_eigenvectors=False)
         except ArpackError:
             pass
     return np.linalg.eigvals(block.toarray())

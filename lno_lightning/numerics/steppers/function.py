@@ -107,13 +107,13 @@ class FunctionStepper(TimeStepper):
         if route == "tensor":
             pairs = zip(states.clone(), values, strict=True)
             return torch.stack([torch.as_tensor(self.step(u, p)) for u, p in pairs])
-        arrays, numbers = states.numpy(force=True).copy(), values.numpy(force=True)
+        copies, numbers = states.numpy(force=True).copy(), values.numpy(force=True)
         given = numbers.tolist() if numbers.ndim == 1 else numbers
         # Equal parameters come together, for a step that keeps what it has built for the last.
-        order = np.lexsort(numbers.reshape(len(arrays), -1).T).tolist()
+        order = np.lexsort(numbers.reshape(len(copies), -1).T).tolist()
         with np.errstate(all="ignore"):
-            results = {row: self.step(arrays[row], given[row]) for row in order}
-        stacked = np.stack([results[row] for row in range(len(arrays))])
+            results = {row: self.step(copies[row], given[row]) for row in order}
+        stacked = np.stack([results[row] for row in range(len(copies))])
         return torch.from_numpy(stacked).to(states.device)
 
 

@@ -131,19 +131,19 @@ def _convergence(rows: list[Row], swept: list[str]) -> Figure:
         text = literal(label if len(series) > 1 else ERRORS[key])
         axes[0].loglog(places, middle, style, color=colour, ms=SMALL, label=text)
         axes[0].fill_between(places, low, high, color=colour, alpha=FAINT / 2, linewidth=0)
-        axes[1].loglog(np.sort(seconds), middle[np.argsort(seconds)], style, color=colour, ms=SMALL)
+        axes[1].loglog(seconds, middle, style, color=colour, ms=SMALL)
     axes[0].set(
         xlabel=literal(along) if along in swept else "branch width",
-        ylabel=f"{'error' if len(measures) > 1 else ERRORS[measures[0]]} on the test pairs",
+        ylabel="error on the test pairs" if len(measures) > 1 else ERRORS[measures[0]],
     )
     axes[1].set(xlabel="time of the fit, seconds")
     for panel in axes:
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter(NullFormatter())
+    if along in swept:
+        axes[0].set_xticks(sorted({float(row[along]) for row in rows}))
     if "seed" in swept:
         axes[0].set_title("median and range over the seeds")
-    figure.legend(
-        loc="outside upper center", ncols=COLUMNS if len(series) == 1 else min(len(series), 2)
-    )
+    figure.legend(loc="outside upper center", ncols=COLUMNS if len(others) < 2 else 2)
     return figure

@@ -146,11 +146,11 @@ def _best(
     window = (since % span == 0).cumsum()
     # A record with no lag is rough with kicks. They hide a delay's worth from all but a long trial,
     # and make most of the error of any forecast.
-    rough = lag == 1
-    entries = ROUGH_ENTRIES if rough and code.rank == 1 else TRIAL_ENTRIES
+    rough = lag == 1 and data.drift is None
     chosen = window % -(-window[-1] // WINDOWS) == 0
 
     def trial(order: int, stride: int) -> tuple[Solution, float]:
+        entries = ROUGH_ENTRIES if rough and code.rank == 1 and order <= 2 else TRIAL_ENTRIES
         chains = chains_at(stride).of_order(deepest)
         few = chains.part(chains.sampled(seed, entries))[0].of_order(order)
         layout = replace(data.layout, fields=order * data.layout.fields)

@@ -28,7 +28,7 @@ from lno_lightning.operators.randonet.tuning import OF_THE_PARAMETER, search
 # Budgets. A round costs the entries (rows × coordinates) times the square of the weights.
 WIDTH, MOST_WIDTH = 60, 240  # cosines that are drawn: for each input, and in all
 MOST_KEPT, MOST_WEIGHTS = 100, 480  # of their principal components: for an output, and for all
-MOST_COORDINATES, MOST_WORK, MOST_ENTRIES = 8, 1.5e10, 400_000
+MOST_COORDINATES, MOST_WORK, MOST_ENTRIES = 8, 1.5e10, 250_000
 POD_VALUES = 4_000_000  # of the snapshots that give the modes
 PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 12, 10
 FIRST_KICKS = 0.002  # beside the sensor noise's variance, on runs that the readout has not yet met

@@ -22,9 +22,11 @@ from lno_lightning.operators.fitting.whole_runs.settling import settle
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.records import Cosines, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
+from lno_lightning.support.errors import require
 
 DRAWS = 20  # their RMS distance from the mean gives a standard error to a sixth
 SIGNIFICANT = 3.0  # standard errors, below which a variance is reported as 0
+CONTRADICTS = 1.2  # the error of a fit with a symmetry, over that of one without
 TEST_ROUNDS = 2  # that take the test set out of the fit again
 LEAD, LONGEST_RUN = 8, 1000  # steps that give a free run its start, and that it lasts at most
 
@@ -59,7 +61,15 @@ def fit_noisy(
     chains = reduce(add, (chains_of(train, action) for action in symmetry.actions))
     whole = code.delayed(layout.delays)
     fitter = RecordFitter(chains, whole, layout, settings, seed, given)
-    fitted = fitter.finished(fitter.piloted(splits.sensed))
+    pilot = fitter.piloted(splits.sensed)
+    if len(symmetry) > 1:  # a false one biases every draw alike, so they would never show it
+        free = RecordFitter(chains_of(train), whole, layout, settings, seed, given)
+        require(
+            _error(pilot.solution) < CONTRADICTS * _error(free.piloted(splits.sensed).solution),
+            f"The data contradicts `System.symmetry={list(symmetry.names)}`: a fit without it is "
+            "clearly more accurate. Remove what the system does not have.",
+        )
+    fitted = fitter.finished(pilot)
     solution, count = fitted.solution, DRAWS if settings.ensemble is None else settings.ensemble
     rival, branches = fitter.rougher(fitted), [_stepping(solution, solution.readout)]
     for source, share in ((solution, count - count // 2), (rival, count // 2)):
@@ -79,6 +89,13 @@ def fit_noisy(
         | {"ridge": float(1 / solution.estimate.factors[0].max()), "damping": 0.0}
         | _noise_levels(solution, code),
     )
+
+
+def _error(solution: Solution) -> float:
+    """The geometric mean of the standard deviations with which samples are predicted."""
+    chains = solution.linear.chains
+    spreads = solution.covariance.factor[0].reshape(chains.values.shape)[chains.steps]
+    return float(np.exp(np.log(spreads).mean()))
 
 
 def _stepping(solution: Solution, readout: Array) -> Branch:

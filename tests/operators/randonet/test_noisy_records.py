@@ -101,6 +101,17 @@ def test_a_kicked_map_doubles_its_period_where_its_mean_does():
     assert abs(point.parameter - 1) < 3 * point.uncertainty < 0.06
 
 
+def test_a_symmetry_is_used_if_the_record_has_it_and_refused_if_not():
+    def record(tilt):
+        u = runs(lambda x: [x - x**3 + tilt], [[0.1], [2.0], [-1.8], [-0.6]], 0.1, 60)
+        return noisy(u, 0.02)
+
+    states = lno.steady_states(fitted(record(0.0), 0.1, symmetry="odd"))
+    assert [s.state.item() for s in states] == pytest.approx([1, -1, 0], abs=0.01)
+    with pytest.raises(lno.InputError, match="contradicts"):
+        fitted(record(0.2), 0.1, symmetry="odd")
+
+
 def test_an_angle_has_each_state_once():
     starts = np.random.default_rng(0).uniform([-np.pi, -4], [np.pi, 4], (30, 2))
     u = runs(pendulum, starts, 0.1, 40)

@@ -107,6 +107,21 @@ def striped_model() -> lno.Model:
     return lno.fit(data, lno.LocalONet(reach=3.0, spacing=1.0), boundary="periodic")
 
 
+def _true_stripes(cell: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """One wavelength at rest, and the rates of all its Bloch waves but the shift."""
+    for _ in range(20_000):
+        cell = _turing(cell, 0.85)
+    eye, rates = np.eye(8), []
+    reaction = np.block([[np.diag(0.85 - 3 * cell[0, :, 0] ** 2), -eye], [2 * eye, -2 * eye]])
+    for across, along in 2 * np.pi / points * np.array(list(np.ndindex(points // 8, points))):
+        ahead = np.exp(1j * across) * np.roll(eye, 1, 1)
+        spread = ahead + ahead.conj().T + (2 * np.cos(along) - 4) * eye
+        values = np.linalg.eigvals(reaction + np.kron(np.diag([0.57, 5.7]), spread))
+        values = values if across or along else np.delete(values, np.abs(values).argmin())
+        rates += list(np.log(np.abs(1 + 0.03 * values)) / 0.03)
+    return cell, np.array(rates)
+
+
 def stripes(points: int, model: lno.Model | None = None) -> dict[str, float]:
     """Two fields, learned on a small torus: stripes with their rates, on `points` squared."""
     model, started = model or striped_model(), time.perf_counter()
@@ -114,13 +129,13 @@ def stripes(points: int, model: lno.Model | None = None) -> dict[str, float]:
     guess = np.tile(cell, (1, points // 8, points))
     (steady,) = lno.steady_states(model, 0.85, guess=guess, length=float(points))
     seconds = time.perf_counter() - started
-    for _ in range(5000):
-        cell = _turing(cell, 0.85)
+    cell, rates = _true_stripes(cell, points)
     return {
         "seconds": seconds,
         "amplitude_error": float(abs(steady.state[0].std() - cell[0].std())),
-        "leading_rate": float(steady.rates[0].real),
+        "rate_error": float(abs(steady.rates[0].real - rates.max())),
         "unstable": steady.unstable,
+        "truly_unstable": int((rates > 0).sum()),
         "trusted": steady.trusted,
     }
 

@@ -42,6 +42,18 @@ def test_format_2_still_opens(root, name):
     assert steady.trusted
 
 
+@pytest.mark.parametrize("name", ["one_sensor", "kicked", "deeponet", "local"])
+def test_format_3_keeps_its_answers_and_error_bars(root, name):
+    model = lno.load(root / f"tests/fixtures/format_3/{name}.ckpt")
+    stored = np.load(root / f"tests/fixtures/format_3/{name}.npz")
+    parameter = float(stored["parameter"])
+    np.testing.assert_allclose(model(stored["state"], parameter), stored["next"], atol=1e-8, rtol=0)
+    (steady,) = lno.steady_states(model, parameter, guess=stored["guess"])
+    np.testing.assert_allclose(steady.rates[:2], stored["rates"], rtol=1e-4)
+    np.testing.assert_allclose(steady.rate_uncertainty[0], stored["rate_uncertainty"], rtol=0.02)
+    assert steady.trusted and (model.kicks is not None) == (name == "kicked")
+
+
 def edited(**changes):
     return lambda path: torch.save(torch.load(path) | changes, path)
 

@@ -72,8 +72,8 @@ def _point(curve: Curve, event: Event, verdict: Verdict) -> Codim2Point:
     point = event.point
     assert isinstance(point, CurvePoint) and event.kind is not None
     plane, (first, second) = equations.plane, equations.values(point.z).tolist()
-    angles = point.chart.angle, cmath.phase(event.multiplier or 1.0)
-    angles = () if event.kind == "bogdanov_takens" else sorted(x for x in angles if x > 0)
+    both = point.chart.angle, cmath.phase(event.multiplier or 1.0)
+    angles = () if event.kind == "bogdanov_takens" else sorted(x for x in both if x > 0)
     error, slopes = verdict.error("place"), plane.slopes(point.z[-2:].numpy(force=True))
     return Codim2Point(
         event.kind,

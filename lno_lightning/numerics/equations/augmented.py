@@ -120,7 +120,9 @@ class Augmented(Equations):
         assert isinstance(linear, Frame)
         rows = zip(plain, linear.charts(), linear.jacobian.kept(), strict=True)
         return [
-            CurvePoint(**vars(point) | {"kept": kept if "slow" in kept else {}}, chart=chart)
+            CurvePoint(
+                point.z, point.tangent, point.spectrum, kept if "slow" in kept else {}, chart=chart
+            )
             for point, chart, kept in rows
         ]
 

@@ -22,6 +22,7 @@ Test = Callable[[Point], float]
 ACCURACY = 1e-9  # of a zero, as a share of the step that brackets it
 FLOOR = 1e-7  # of a test's change over that step: below it, a trial that gains nothing is the last
 NOISE = 1e-5  # of arclength: a secant this short may be all rounding, and is the last
+PROBE = 1e-3  # of arclength: the longest first step of a secant, which measures the slope
 REACH = 0.1  # a draw's solution farther off than this, in scaled units, is another solution
 
 
@@ -56,7 +57,7 @@ class Event:
         origin, found = self.point, dict[int, Tensor]()
         rows, z = list(range(count)), origin.z.expand(count, -1)
         equations, steps = equations.near([origin]), {row: _Secant(self.slope) for row in rows}
-        for attempt in range(10):
+        for attempt in range(12):
             roots = equations.take(rows).correct(z, origin.tangent)
             gaps = zip(roots.converged, norms(roots.value - origin.z), strict=True)
             near = [place for place, (solved, gap) in enumerate(gaps) if solved and gap <= REACH]
@@ -68,7 +69,7 @@ class Event:
             ahead: dict[int, Tensor] = {}
             for row, point in zip(rows, points, strict=True):
                 if abs(step := steps[row].next(self.test(point))) <= REACH:
-                    done = abs(step) <= NOISE * 2**attempt + 0.03 * abs(steps[row].place - step)
+                    done = abs(step) <= NOISE * 2**attempt + 0.003 * abs(steps[row].place - step)
                     (found if done else ahead)[row] = point.z + step * point.tangent
             if not (rows := list(ahead)):
                 break
@@ -86,7 +87,9 @@ class _Secant:
         """The step to the zero, given the value at `place`."""
         if self.last is not None and abs(self.place - self.last[0]) > 10 * NOISE:
             self.slope = (value - self.last[1]) / (self.place - self.last[0])
-        step = 100 * NOISE if self.slope is None else -value / (self.slope or math.nan)
+        step = PROBE if self.slope is None else -value / (self.slope or math.nan)
+        if self.last is None and abs(step) > PROBE:  # the slope so far is that of other equations
+            step = math.copysign(PROBE, step)
         self.last, self.place = (self.place, value), self.place + step
         return step
 

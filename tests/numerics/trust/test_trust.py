@@ -95,3 +95,9 @@ def test_a_double_real_multiplier_that_a_fit_splits_is_no_hopf_point():
     system = replace(system, members=[FunctionStepper(step(x), 0.1) for x in (2e-4, 3e-5)])
     diagram = lno.bifurcation_diagram(system, continuation=lno.Continuation(deflation=False))
     assert [point.kind for point in diagram.special_points] == ["branch_point"]
+
+
+def test_an_old_checkpoint_keeps_the_error_bar_that_its_release_gave(root):
+    model = lno.load(root / "tests/fixtures/format_1/randonet.ckpt")
+    (fold,) = lno.bifurcation_diagram(model).special_points
+    assert (fold.parameter, fold.uncertainty) == pytest.approx((3.55433, 0.025106), rel=1e-3)

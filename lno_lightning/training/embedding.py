@@ -68,7 +68,8 @@ def find_embedding(data: Trajectories, system: System, seed: int) -> Embedding |
 
 def _noisy(chains: Chains, draws: Draws) -> bool:
     """Whether a typical step has an error that neither features nor earlier samples remove."""
-    chains = chains.of_order(int(np.clip(np.median(chains.lengths) - 1, 1, HISTORY)))
+    # The history takes at most half of a run, or many short runs would pass for a short record.
+    chains = chains.of_order(int(np.clip(np.median(chains.lengths) // 2, 1, HISTORY)))
     # A sensor that is stuck on one reading shows nothing of its noise.
     moves = (chains.values[chains.steps] != chains.values[chains.steps - 1]).any(1)
     steps = draws.rng.permutation(chains.steps[moves])[:ROWS]

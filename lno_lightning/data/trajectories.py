@@ -1,7 +1,6 @@
 """Trajectories on a grid, and the snapshot pairs that operators learn from."""
 
 import logging
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -12,16 +11,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from lno_lightning.data.steps import step_of
+from lno_lightning.data.arrays import as_axis, as_clock, as_parameter, as_run
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.results import Labels
 from lno_lightning.results.labels import with_unit
 from lno_lightning.support.checks import require_type
-from lno_lightning.support.errors import InputError, require
+from lno_lightning.support.errors import require
 
 log = logging.getLogger(__name__)
-
-MOST_PARAMETERS = 4  # a longer row, as long as its trajectory, is one parameter that drifts
 
 
 @dataclass(frozen=True)
@@ -200,18 +197,18 @@ class Trajectories:
         trajectory, or, where it drifts, a (time[, parameter]) array a trajectory.
         """
         axes = {"x": x, "y": y, "z": z}
-        grid = tuple(_axis(axis, name) for name, axis in axes.items() if axis is not None)
+        grid = tuple(as_axis(axis, name) for name, axis in axes.items() if axis is not None)
         require_type(dt, float | None, "dt")
         entries: Any = [u] if getattr(u, "ndim", None) == 1 + max(len(grid), 1) else u
-        runs = [_run(run, grid) for run in entries]
+        runs = [as_run(run, grid) for run in entries]
         require(runs, "The data holds no trajectory.")
         require(
             len({run.shape[1] for run in runs}) == 1,
             "The trajectories differ in their number of fields.",
         )
         lengths = [len(run) for run in runs]
-        dt, times, start = _clock(dt, t, lengths)
-        values, drift = _parameter(0.0 if parameter is None else parameter, lengths)
+        dt, times, start = as_clock(dt, t, lengths)
+        values, drift = as_parameter(0.0 if parameter is None else parameter, lengths)
         return cls(
             Layout(grid, runs[0].shape[1], dt, values.shape[1]),
             torch.cat(runs),
@@ -322,83 +319,3 @@ class Trajectories:
             + f", {', '.join(parameters) or 'no parameter'}"
             + ("" if self.drift is None else ", drifting")
         )
-
-
-def _clock(dt: float | None, t: Any, lengths: list[int]) -> tuple[float, Any, Any]:
-    """The step, the time of every snapshot if the steps are uneven, and each run's first time."""
-    times = start = None
-    if t is not None:
-        rows = [_real(row, "t") for row in t] if np.ndim(t[0]) else [_real(t, "t")] * len(lengths)
-        require(
-            [row.shape for row in rows] == [(length,) for length in lengths],
-            "t must hold a time for each snapshot: one vector for all, or one a trajectory.",
-        )
-        starts = np.concatenate([np.arange(length) == 0 for length in lengths])
-        dt, even = step_of(torch.cat(rows).numpy(), starts, dt)
-        times = None if even else torch.cat(rows)
-        start = torch.cat([row[:1] for row in rows])
-    if dt is None:
-        raise InputError("Give the time step as dt, or the sample times as t.")
-    require(math.isfinite(dt) and dt > 0, f"dt must be positive, not {dt}; set `System.dt`.")
-    return float(dt), times, start
-
-
-def _parameter(given: Any, lengths: list[int]) -> tuple[Tensor, Tensor | None]:
-    """A row for each trajectory, and one for each snapshot if the values drift."""
-    count = len(lengths)
-    if isinstance(given, list | tuple) and len({np.shape(row) for row in given}) > 1:
-        rows = [_real(row, "parameter") for row in given]
-    else:
-        values = _real(given, "parameter")
-        if values.numel() == 1:
-            values = values.reshape(1).expand(count)
-        elif count == 1 and values.shape[:1] == (lengths[0],):
-            values = values[None]
-        require(
-            len(values) == count,
-            f"parameter has shape {tuple(values.shape)}, but there are {count} trajectories; "
-            "give one value a trajectory, or a scalar.",
-        )
-        timed = values.ndim > 1 and MOST_PARAMETERS < values.shape[1] == lengths[0]
-        if values.ndim < 3 and not timed:
-            require(values.isfinite().all(), "parameter holds NaN or infinite values.")
-            return values.reshape(count, -1).clone(), None
-        rows = list(values)
-    require(
-        [row.shape[:1] for row in rows] == [(length,) for length in lengths],
-        "A parameter that drifts needs a value for each snapshot of each trajectory.",
-    )
-    rows = [row.reshape(len(row), -1) for row in rows]
-    means = torch.stack([row.nanmean(0) for row in rows])
-    require(means.isfinite().all(), "parameter holds NaN or infinite values.")
-    if all((row == row[0]).all() for row in rows):
-        return torch.stack([row[0] for row in rows]), None
-    return means, torch.cat(rows)
-
-
-def _real(values: ArrayLike, name: str) -> Tensor:
-    array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
-    require(array.dtype.kind in "fiub", f"{name} must hold real numbers, not {array.dtype}.")
-    return torch.from_numpy(np.require(array, np.float64, ["C", "W"]))
-
-
-def _axis(values: ArrayLike, name: str) -> Tensor:
-    axis = _real(values, name)
-    require(axis.ndim == 1, f"{name} must be a vector, not of shape {tuple(axis.shape)}.")
-    steps = axis.diff()
-    require(
-        axis.isfinite().all() and ((steps > 0).all() or (steps < 0).all()),
-        f"The coordinates in {name} must be finite, distinct and in order.",
-    )
-    return axis
-
-
-def _run(values: ArrayLike, grid: tuple[Tensor, ...]) -> Tensor:
-    run, sizes = _real(values, "u"), tuple(len(axis) for axis in grid)
-    expected = f"[field,] {', '.join(map(str, sizes))}) as the grid demands"
-    require(
-        run.ndim - len(sizes) in (1, 2) and run.shape[run.ndim - len(sizes) :] == sizes,
-        f"A trajectory has shape {tuple(run.shape)}, which is not (time, "
-        f"{expected if grid else 'variable). For fields in space, give x'}.",
-    )
-    return run if run.ndim == len(sizes) + 2 else run.unsqueeze(1)

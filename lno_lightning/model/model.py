@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from lno_lightning.data.splits import Splits, WholeRuns
+from lno_lightning.data.splits import Splits
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.model import checkpoint, free_run
 from lno_lightning.model.domains import on_domain
@@ -23,14 +23,13 @@ from lno_lightning.model.neutral import (
     conserved_parameters,
     ring_of,
     slides,
-    with_conserved,
 )
+from lno_lightning.model.reach import coverage_of
 from lno_lightning.model.traits import Traits
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
 from lno_lightning.numerics.steppers.scales import Rescaled, by_column
-from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import FreeRun, Operator
 from lno_lightning.operators.fitting.draws import Draws
@@ -47,9 +46,6 @@ from lno_lightning.systems.base import System
 
 log = logging.getLogger(__name__)
 
-# Draws from a posterior spread out in a gap of the data, so only a wider gap casts doubt by itself.
-# Among several delays a gap may hold no state of the system at all.
-POSTERIOR_RADIUS = 0.16
 NO_ROOM = 1e-6  # a fit that leaves this share of the variance shows that there are no kicks
 
 
@@ -73,7 +69,7 @@ class Model(checkpoint.Parts, Displayed):
         if getattr(operator, "layout", None) is not splits.layout:  # the choice may have built it
             operator.build(splits.layout, system)
             operator.survey(splits, symmetry, seed)
-        return cls(operator, splits.layout, system, _coverage(splits, symmetry, operator))
+        return cls(operator, splits.layout, system, coverage_of(splits, symmetry, operator))
 
     @torch.no_grad()
     def learn(self, splits: Splits, seed: int) -> None:
@@ -84,7 +80,7 @@ class Model(checkpoint.Parts, Displayed):
 
     def cover(self, splits: Splits) -> None:
         """Take note of data that has grown."""
-        self.coverage = _coverage(splits, self.symmetry, self.operator)
+        self.coverage = coverage_of(splits, self.symmetry, self.operator)
 
     def measure(self, test: Pairs) -> None:
         """Record the one-step errors. The L2 error is the root of the sum over the sensors."""
@@ -377,23 +373,3 @@ def load(path: str | Path, *, outside_classes: bool = True) -> Model:
     With `outside_classes=False`, a file that needs any class but the package's own is refused.
     """
     return Model(**vars(checkpoint.read(path, outside_classes)))
-
-
-def _coverage(splits: Splits, symmetry: Symmetry, operator: Operator) -> Coverage:
-    seen, unseen = splits.train.thinned(3000), splits.validation.thinned(300)
-    coverage = Coverage.of(
-        (
-            torch.cat([seen.before, seen.after[::4]]),
-            torch.cat([seen.parameter, seen.parameter[::4]]),
-        ),
-        (unseen.before, unseen.parameter),
-        symmetry,
-    )
-    # A sample can miss the least and greatest parameter, which bound the diagram.
-    parts = [pairs.parameter for pairs in (splits.train, splits.validation, splits.test)]
-    coverage = replace(coverage, bounds=torch.stack(torch.cat(parts).aminmax(dim=0)))
-    if isinstance(splits, WholeRuns) and splits.layout.delays < 2:
-        coverage = replace(coverage, radius=coverage.radius.clamp_min(POSTERIOR_RADIUS))
-    if operator.local:
-        coverage = coverage.by_amplitude_alone(coverage.landmarks)
-    return coverage if operator.exact else with_conserved(coverage, splits.train, operator.local)

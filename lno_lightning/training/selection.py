@@ -90,11 +90,16 @@ def chosen_operator(
     local.build(layout)
     fit = local.survey(splits, symmetry, seed)
     rival = Rival(fit, symmetry, seed)
-    ratio, shifts = rival.error / rival.local_error, _shifts(rival, layout)
+    ratio, trials = rival.error / rival.local_error, _shifts(rival, layout)
+    shifts = tuple(order if cost < 1 else 1 for order, cost in trials)
     compared = (
         f"a small global fit has {float(f'{ratio:.2g}'):g} times the error of a small local one"
     )
-    pinned = any(kind == "ring" and k == 1 for kind, k in zip(layout.seams, shifts, strict=True))
+    states = splits.train.thinned(100).before
+    pinned = any(  # shifts do harm, and the mean state has most of the variation along that axis
+        cost > 1 and states.mean(0).var(axis).mean() > HALF * states.var(axis).mean()
+        for axis, (_, cost) in enumerate(trials, -len(trials))
+    )
     reason = _no_local_law(fit, symmetry, seed, ratio, needs_local)
     if not reason and pinned and ratio < 1 / CLEAR_GAIN and not needs_local:
         reason = "the runs keep their place along a periodic axis, so the law may change along it"
@@ -148,14 +153,12 @@ def _holds_windows(layout: Layout) -> bool:
     return is_even(layout) and len(layout.grid) <= 2 and min(layout.shape[1:]) >= FEWEST_POINTS
 
 
-def _shifts(rival: Rival, layout: Layout) -> tuple[int, ...]:
-    """For each axis a number of equal shifts, if the mean over them predicts better; else 1."""
-    points, orders = layout.shape[1:], []
+def _shifts(rival: Rival, layout: Layout) -> list[tuple[int, float]]:
+    """For each axis a number of equal shifts, and the factor on the error of the mean over them."""
+    points, trials = layout.shape[1:], []
     for index, kind in enumerate(layout.seams):
         order = max(k for k in range(1, MOST_SHIFTS + 1) if points[index] % k == 0)
         alone = [order if other == index else 1 for other in range(len(points))]
-        group = rival.symmetry.with_shifts(alone, points)
-        orders.append(
-            order if kind == "ring" and order > 2 and rival.error_under(group) < rival.error else 1
-        )
-    return tuple(orders)
+        group, possible = rival.symmetry.with_shifts(alone, points), kind == "ring" and order > 2
+        trials.append((order, rival.error_under(group) / rival.error) if possible else (1, 1.0))
+    return trials

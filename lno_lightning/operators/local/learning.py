@@ -149,7 +149,7 @@ class Learner:
         fixed = {*given, "focus", *["field_weights"] * (fields > MOST_FIELDS)}
         if not self.rows.parameter.any():
             fixed |= {"degree", "parameter_bandwidth"}
-        start = Design(**{"bandwidth": 1.6, "field_weights": (1.0,) * fields} | given)
+        start = replace(Design(bandwidth=1.6, field_weights=(1.0,) * fields), **given)
         self.reweigh(start)
         noisy = self.reweigh(start).noisy
         # Noise hides most of a gain, and few noisy rows favour a design too plain for many.
@@ -186,7 +186,7 @@ class Learner:
             self.rows,
             self.rows.weights(design.focus),
             fit.posterior(settings.first_damping).mean,
-            settings.ensemble,
+            settings.members,
             self.draws,
         )
         trials: list[tuple[float, float, list[Branch]]] = []
@@ -196,7 +196,7 @@ class Learner:
             if trials and posterior.residual >= min(trials)[0]:
                 break
             draws = posterior.draws(
-                settings.ensemble, fit.own_share, scores, Draws(posterior.mean, self.seed, 0, 4)
+                settings.members, fit.own_share, scores, Draws(posterior.mean, self.seed, 0, 4)
             )
             branches = [fit.branch(readout) for readout in (posterior.mean, *draws)]
             trials.append((posterior.residual * unrest(branches), damping, branches))

@@ -60,5 +60,7 @@ class Rival:
         ).mean(0)
         after = self.symmetry.images(after)[cuts.image[self.held], rows]
         nodes = Windows(local.axes).to(after.device).lift(after)
-        centres = nodes[rows, :, *cuts.centres[self.held].T]
+        centres = nodes.movedim(1, -1)[
+            (torch.arange(len(nodes)).to(self.held), *cuts.centres[self.held].T)
+        ]
         return local.rows[self.held].error((centres - local.code.mean) / local.code.unit)

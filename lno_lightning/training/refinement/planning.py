@@ -19,13 +19,11 @@ from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.results import Branch, Diagram
 from lno_lightning.support.errors import ConvergenceError
-from lno_lightning.systems.simulator.starts import FEW
 
 # Under kicks, a fold is placed by the mean step at the fold itself. Any other point is placed by a
 # slope, which shows above the kicks only from afar. Radii are shares of the data's half-range.
 FOLD_RADIUS, SLOPE_RADIUS = 0.15, 0.5
-# The largest nudge over the smallest. In many variables the fit's own error rivals the kicks.
-SPAN, KICKED_SPAN, MANY_KICKED_SPAN = 30.0, 3.0, 10.0
+SPAN, KICKED_SPAN = 30.0, 3.0  # the largest nudge over the smallest
 POINTS_SHARE, KICKED_POINTS_SHARE = 1.0, 5.0  # of the special points, over that of the branches
 KICKED_SEARCH = Continuation(max_branches=3, max_points=120, starts=12, deflation=False)
 MEMBERS = 6  # that give the errors, which need only be rough
@@ -73,8 +71,7 @@ class Plan:
         radii, values = coverage.scale.new_tensor([[x.radius, x.parameter] for x in chosen]).T[
             ..., None
         ]
-        span = KICKED_SPAN if coverage.scale.numel() <= FEW else MANY_KICKED_SPAN
-        size = radii * (span if self.kicked else SPAN) ** -draws.uniform(count, 1)
+        size = radii * (KICKED_SPAN if self.kicked else SPAN) ** -draws.uniform(count, 1)
         states, reach = self._states[rows], (high - low) / 2 * size
         if self.kicked:
             special = size.new_tensor([[x.uncertainty is not None] for x in chosen])

@@ -23,6 +23,7 @@ OWNED, MOST_OWN, FEWEST_OWN, SHARED, READ = 1000, 80, 12, 80, 200
 LINEAR, MOST_DEGREE = 200, 3  # features of the linear part, and its degree in a parameter
 # Groups of the prior; those of the neighbours follow. Only the first has no factor to choose.
 AFFINE, NEAR, FAR, DRIFT, COMMON, OWN = range(6)
+ALONE = 5  # first directions that read a variable alone, as its own reactions do
 FOLDS = 5  # into which directions are parted, to be left out in turn
 POWER = 0.7  # of the gradients' covariance. Below 1, faint directions are still explored.
 
@@ -31,7 +32,7 @@ POWER = 0.7  # of the gradients' covariance. Below 1, faint directions are still
 class Features:
     """Inputs are a state's coordinates, each of size about 1, and then the scaled parameters.
 
-    On a `lattice`, the cosines of one site are those of any other, shifted. The
+    On a `lattice`, the cosines of one site are those of any other, shifted. If it is even, the
     second half of them are mirror images of the first.
     """
 
@@ -93,7 +94,7 @@ class Features:
             # As in `Branch.draw`, a length of 1 turns by a radian over half of the data's range.
             part = part / (np.ptp(seen @ part, axis=0) / 2).clip(1e-150)
             part *= 0.3 + np.abs(rng.normal(size=len(phase)))
-            if tiled:
+            if tiled and tiled.even:
                 half = part[:, : len(phase) // 2]
                 part, phase = np.c_[half, tiled.mirrored(half)], np.tile(phase[: half.shape[1]], 2)
             directions.append(tiled.copies(part) if tiled else part)
@@ -184,6 +185,7 @@ def _guessed(slopes: Array, itself: Array, count: int, rng: np.random.Generator)
     apart = rng.normal(size=(len(slopes), count))
     factors = np.where(rng.uniform(size=count) < 0.5, apart, rng.normal(size=count))
     factors *= 10 ** rng.uniform(-1.5, 0.5, count) / max(np.linalg.norm(slopes), 1e-150)
+    factors[:, :ALONE] = 0
     return slopes[:, None] * factors + itself[:, None] * rng.normal(size=count)
 
 

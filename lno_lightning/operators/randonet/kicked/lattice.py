@@ -22,7 +22,9 @@ class Lattice:
     inner: NDArray[np.bool_]  # the sites that are far enough from a wall to obey the shared law
     fields: int
     opposite: Index  # for each entry of `reads`, that on the other side of the site
-    even: bool = True  # the law does not change in a mirror
+    # The law does not change in a mirror. That halves its weights, and is tried only on a ring,
+    # where a pattern would otherwise drift with the fit's error.
+    even: bool
 
     @classmethod
     def of(cls, grid: tuple[int, ...], before: Array, after: Array) -> Self:
@@ -45,7 +47,7 @@ class Lattice:
         reads = near[..., None] + len(inner) * np.arange(fields)
         opposite = (offsets[:, None] == -offsets[..., None]).all(0).argmax(0)
         opposite = (fields * opposite[:, None] + np.arange(fields)).ravel()
-        return cls(reads.reshape(len(inner), -1), inner, fields, opposite)
+        return cls(reads.reshape(len(inner), -1), inner, fields, opposite, any(rings))
 
     def members(self, field: int) -> Index:
         """The variables of a field that obey the shared law."""

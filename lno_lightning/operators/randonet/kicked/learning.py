@@ -127,13 +127,13 @@ def _first(
     steps = steps[: int(PILOT_WORK / (features.linear + len(features.phases)) ** 2)]
     sums = Sums.of(steps, features)
     best = Regressions.first(features, noise).solved(sums)
-    if lattice:
+    if lattice and lattice.even:
         uneven = replace(features, lattice=replace(lattice, even=False))
         other = Regressions.first(uneven, noise).solved(sums)
         best = other if other.evidence > best.evidence + UNEVEN * steps.targets.size else best
-        if best.departures >= 0.5:
-            other = Regressions.first(free := drawn(None), noise).solved(Sums.of(steps, free))
-            best = max(best, other, key=lambda fit: fit.evidence)
+    if lattice and best.departures >= 0.5:
+        other = Regressions.first(free := drawn(None), noise).solved(Sums.of(steps, free))
+        best = max(best, other, key=lambda fit: fit.evidence)
     return best, steps
 
 

@@ -88,7 +88,7 @@ class Features:
         """With the shared directions, then those of each variable or field, at random lengths."""
         directions, phases, lattice = [], [], self.lattice
         for index, part in enumerate(parts):
-            seen, phase = inputs, rng.uniform(0, 2 * np.pi, part.shape[1])
+            seen, phase = inputs, 2 * np.pi * np.asarray(rng.random(part.shape[1]))
             if tiled := lattice if index else None:
                 seen = tiled.local(inputs, tiled.members(0)[0])
             # As in `Branch.draw`, a length of 1 turns by a radian over half of the data's range.
@@ -184,7 +184,7 @@ def _guessed(slopes: Array, itself: Array, count: int, rng: np.random.Generator)
     """Directions on a variable `itself`, and on what acts on it: in sum, or each on its own."""
     apart = rng.normal(size=(len(slopes), count))
     factors = np.where(rng.uniform(size=count) < 0.5, apart, rng.normal(size=count))
-    factors *= 10 ** rng.uniform(-1.5, 0.5, count) / max(np.linalg.norm(slopes), 1e-150)
+    factors *= 10 ** rng.uniform(-1.5, 0.5, count) / max(float(np.linalg.norm(slopes)), 1e-150)
     factors[:, :ALONE] = 0
     return slopes[:, None] * factors + itself[:, None] * rng.normal(size=count)
 

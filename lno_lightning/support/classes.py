@@ -36,6 +36,7 @@ OWN = frozenset(
         "systems.fitzhugh_nagumo.FitzHughNagumo",
         "systems.gray_scott.GrayScott",
         "systems.kuramoto_sivashinsky.KuramotoSivashinsky",
+        "systems.simulator.system.StepSystem",
     )
 )
 _WHERE = (

@@ -32,6 +32,7 @@ CLEAR_GAIN = 0.3  # the share of one pilot's held-out error at which another is 
 # the step that matters. The second sees through noise.
 HALF, SIGNIFICANT_GAIN, MATTERS, NEGLIGIBLE = 0.5, 0.96, 0.05, 1e-4
 CHANGES = "the law changes along the domain"
+DISTANT = "the law acts at a distance"
 MOST_SHIFTS = 8  # along an axis, that a global operator is averaged over
 
 
@@ -134,10 +135,17 @@ def _no_local_law(
     if rivalled or any_length or not holds_most:
         near = around(fit)
         far = torch.cat([near, from_afar(fit, symmetry)], 1)
-        trials.append((fit, fit.error_with(near), far, "the law acts at a distance"))
+        trials.append((fit, fit.error_with(near), far, DISTANT))
     if rivalled:
         narrow = narrowed(fit, symmetry, seed)
         trials.append((narrow, narrow.error, by_position(narrow), CHANGES))
+    if any(a.kind not in RINGS and a.taps > a.nodes for a in fit.axes):
+        # A window that spans the domain has learned such an action, if a narrow one comes near it
+        # once it is told the state far away.
+        narrow = narrowed(fit, symmetry, seed)
+        rest = narrow.error_with(torch.cat([around(narrow), from_afar(narrow, symmetry)], 1))
+        if rest < min(fit.error / HALF, CLEAR_GAIN * narrow.error):
+            return DISTANT
     gains = []
     for pilot, error, extra, reason in trials:
         rest = pilot.error_with(extra)

@@ -29,6 +29,7 @@ def test_the_main_job_meets_its_targets(job, tmp_path):
     assert peaks.max() > 4 and (arrays["unstable"] == (peaks > 1.187))[peaks < 4].all()
     assert {path.stem for path in tmp_path.glob("*.png")} == {
         "diagram",
+        "free_run",
         "rates",
         "profiles",
         "spectrum",

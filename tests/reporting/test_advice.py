@@ -184,6 +184,6 @@ def test_recording_a_hidden_drive_lifts_the_doubt_on_the_data():
         states.append(states[-1] + 0.01 * (force + states[-1] - states[-1] ** 3))
     runs = np.stack(states[::10], 1)[..., None]
     hidden = prepare(lno.Trajectories.from_arrays(runs, dt=0.1), System(), 0)
-    assert hidden.doubt and "Record it" in hidden.facts["cure"]
+    assert hidden.traits.doubt and "Record it" in hidden.facts["cure"]
     recorded = lno.Trajectories.from_arrays(runs, dt=0.1, parameter=drive[::10].T[..., None])
-    assert prepare(recorded, System(), 0).doubt is None
+    assert prepare(recorded, System(), 0).traits.doubt is None

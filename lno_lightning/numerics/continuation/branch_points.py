@@ -42,7 +42,7 @@ class BranchPoint(Event):
         near = equations.near([self.point])
         assert isinstance(near, Steady)
         found = find_saddles(near, saddle.z.expand(count, -1), saddle.mode.expand(count, -1))
-        return [other and other.z for other in found]
+        return [None if other is None else other.z for other in found]
 
     def complete(self, steady: Steady) -> None:
         """Solve for the arms that were put off."""

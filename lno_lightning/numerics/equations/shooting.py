@@ -92,7 +92,8 @@ class Orbits(Equations):
             self._last[:] = self.problem.plain, z, (path := [self.starts(z)])
         while len(path) < weights.shape[1]:
             path.append(self.problem.stepper(path[-1], parameter))
-        return Shot(path[: weights.shape[1]], parameter, *weights, steps, z.new_tensor(sound) > 0)
+        ends, slopes = weights
+        return Shot(path[: len(ends)], parameter, ends, slopes, steps, z.new_tensor(sound) > 0)
 
     def correct(self, guess: Tensor, normal: Tensor, **options: Any) -> Roots:
         bounded = copy(self)  # a wild Newton step must not ask for an endless run

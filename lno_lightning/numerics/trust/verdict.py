@@ -180,13 +180,15 @@ class _Trial:
         usable = [other for other in others if other.finite and len(other.multipliers)]
         if not others or not len(own.multipliers):
             return np.zeros(()), None
-        count = np.mean([other.converged and other.unstable == own.unstable for other in others])
+        count = sum(x.converged and x.unstable == own.unstable for x in others) / len(others)
         if not usable:
             return np.array(np.inf), None
         deviations = np.array([_deviations(own, other) for other in usable])
         changes = _bounded(own.growth + own.dt * deviations.real) - _bounded(own.growth)
-        # Draws send a mode that few rows excite to zero. That is no sign that it may grow.
-        changes = np.where(own.growth < DAMPED, changes.clip(0), changes)
+        # Draws send a mode that few rows excite to zero. That is no sign that it may grow, unless
+        # it is the leading one, of which the data then says nothing.
+        damped = (own.growth < DAMPED) & (np.arange(len(own.growth)) > 0)
+        changes = np.where(damped, changes.clip(0), changes)
         spread = scatter(changes)[_decisive(own)] if agreed(count) else np.array(np.inf)
         return spread, self.equations.dynamics.error_ratio * scatter(deviations)
 

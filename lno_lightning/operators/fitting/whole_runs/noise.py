@@ -109,7 +109,7 @@ class Covariance:
         if not self.variances[SENSOR].any():
             return np.zeros_like(self.slopes)
         product = inverse_in_band(self.factor, chains.order * size) @ self.link
-        step, lag, entry, output = np.ix_(chains.steps, range(chains.order), *[range(size)] * 2)
+        step, lag, entry, output = np.ix_(chains.steps, *map(np.arange, (chains.order, size, size)))
         rows, columns = np.broadcast_arrays(step * size + output, (step - 1 - lag) * size + entry)
         by_sample = product[rows.ravel(), columns.ravel()].reshape(rows.shape)
         noise = (self.variances[SENSOR] * self.ratios).ravel()[columns]

@@ -272,13 +272,13 @@ def figures(records: list[dict[str, Any]]) -> dict[str, float]:
         "runs": len(records),
         "found": found(False),
         "trusted": found(True),
-        "within 3σ": np.mean(errors <= 3 * bars),
+        "within 3σ": np.mean(errors <= 3 * bars) if real else np.nan,
         "trusted, beyond 3σ": sum(
             p["trusted"] for p, far in zip(real, errors > 3 * bars, strict=True) if far
         ),
-        "σ / error": np.median(bars) / np.median(errors),
+        "σ / error": np.median(bars) / np.median(errors) if real else np.nan,
         "worst relative error": max(
-            errors / np.abs([point["true"] for point in real]), default=np.nan
+            errors / [abs(point["true"]) or 1.0 for point in real], default=np.nan
         ),
         "false points": len(points) - len(real),
         "false, trusted": sum(point["trusted"] and point["true"] is None for point in points),

@@ -115,6 +115,8 @@ class Sweep:
         """Of the first state's rows: how many there are, are trusted, and have a wrong count."""
         slack, total, trusted, wrong = ROW_SLACK * np.ptp(self.bounds), 0, 0, 0
         for branch in diagram.branches:
+            if np.mean([*map(self.holds, branch.state, branch.parameter)]) < 0.5:
+                continue  # it only starts from the first state
             rows = zip(branch.state, branch.parameter, branch.unstable, branch.trusted, strict=True)
             for state, p, count, trust in rows:
                 if self.holds(state, p):

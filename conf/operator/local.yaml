@@ -9,4 +9,4 @@ damping: null
 bandwidth: null
 degree: null
 focus: null
-ensemble: 5
+ensemble: null

@@ -35,11 +35,7 @@ def conserved_weights(pairs: Pairs) -> Tensor:
     if len(names) < FEWEST_RUNS or layout.delays:
         return before[:0]
     # Any weights, among the ways in which runs differ at one parameter value.
-    powers = pairs.parameter - pairs.parameter.mean(0)
-    powers = torch.cat([(powers / (powers.abs().amax(0) + 1e-300)) ** k for k in range(6)], 1)
-    spread = before.flatten(1) - powers @ (
-        torch.linalg.pinv(powers, rtol=1e-10) @ before.flatten(1)
-    )
+    spread = without_trend(before.flatten(1), pairs.parameter)
     if spread.shape[1] > 20 * MOST_MODES:
         return before[:0]
     _, values, modes = torch.linalg.svd(spread, full_matrices=False)
@@ -49,6 +45,13 @@ def conserved_weights(pairs: Pairs) -> Tensor:
     size = drifts.square().mean().sqrt().clamp_max(1.0).expand(count) * 0.05
     rows = _still(steps, drifts, size) @ whiten if count > 1 else whiten[:0]
     return plain_weights(rows).reshape(-1, *layout.shape) if len(rows) else before[:0]
+
+
+def without_trend(values: Tensor, parameter: Tensor) -> Tensor:
+    """What a smooth function of the parameter leaves of each column."""
+    powers = parameter - parameter.mean(0)
+    powers = torch.cat([(powers / (powers.abs().amax(0) + 1e-300)) ** k for k in range(6)], 1)
+    return values - powers @ (torch.linalg.pinv(powers, rtol=1e-10) @ values)
 
 
 def _still(steps: Tensor, drifts: Tensor, size: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Splitting by trajectory, or by blocks of time. Neighbouring pairs cannot test one another."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -23,10 +23,16 @@ class Splits:
     train: Pairs
     validation: Pairs
     test: Pairs
+    gaps: Pairs | None = field(default=None, kw_only=True)  # left out between blocks of time
 
     @property
     def layout(self) -> Layout:
         return self.train.layout
+
+    @property
+    def untested(self) -> Pairs:
+        """All pairs but the test set's, so that the runs are as whole as they can be."""
+        return _joined(*(part for part in (self.train, self.validation, self.gaps) if part))
 
     def to(self, device: torch.device | str) -> Self:
         snapshots = self.train.snapshots.to(device)  # shared, so moved once
@@ -65,11 +71,7 @@ class WholeRuns(Splits):
     def extended(self, pairs: Pairs, seed: int) -> Self:
         """All of the new trajectories are fitted."""
         more = super().extended(pairs, seed)
-        parts = more.train, more.validation[len(self.validation) :]
-        names = "index", "parameter", "trajectory"
-        index, parameter, trajectory = (torch.cat([vars(x)[k] for x in parts]) for k in names)
-        train = replace(more.train, index=index, parameter=parameter, trajectory=trajectory)
-        return replace(more, train=train[train.index.argsort()])
+        return replace(more, train=_joined(more.train, more.validation[len(self.validation) :]))
 
 
 def whole_runs(data: Trajectories, sensed: bool = True) -> WholeRuns:
@@ -101,9 +103,10 @@ def split(data: Trajectories, seed: int = 0, held_out: float = 0.1, blocks: bool
     if chosen is not None:
         pairs, test = pairs[~chosen], pairs[chosen]
     pairs, unique = _in_blocks(pairs) if blocks else (pairs, [])
+    pairs, gaps = pairs[pairs.trajectory >= 0], pairs[pairs.trajectory < 0]
     if chosen is None:
         pairs, test = _hold_out(pairs, held_out, generator, unique)
-    return Splits(*_hold_out(pairs, held_out, generator), test)
+    return Splits(*_hold_out(pairs, held_out, generator), test, gaps=gaps)
 
 
 def shuffled_ranks(trajectory: Tensor, generator: torch.Generator) -> Tensor:
@@ -113,8 +116,22 @@ def shuffled_ranks(trajectory: Tensor, generator: torch.Generator) -> Tensor:
     return order.to(trajectory.device)[inverse]
 
 
+def _joined(*parts: Pairs) -> Pairs:
+    """In the order of time. They share the snapshots of the first."""
+    index, parameter, trajectory = (
+        torch.cat([getattr(part, name).to(parts[0].index.device) for part in parts])
+        for name in ("index", "parameter", "trajectory")
+    )
+    return replace(parts[0], index=index, parameter=parameter, trajectory=trajectory)[
+        index.argsort()
+    ]
+
+
 def _in_blocks(pairs: Pairs) -> tuple[Pairs, list[int]]:
-    """Also the first block of each run that was cut: nothing else shows that transient."""
+    """The gaps between blocks are numbered -1.
+
+    Also the first block of each run that was cut: nothing else shows that transient.
+    """
     names = pairs.trajectory.unique()
     if len(names) >= FEW_RUNS or len(pairs) < 2 * SHORTEST_BLOCK:
         return pairs, []
@@ -130,7 +147,7 @@ def _in_blocks(pairs: Pairs) -> tuple[Pairs, list[int]]:
                 block[part[-max(1, round(GAP * len(part))) :]] = -1
         firsts += [used] if len(sizes) > 1 else []
         used += len(sizes)
-    return replace(pairs, trajectory=block)[block >= 0], firsts
+    return replace(pairs, trajectory=block), firsts
 
 
 def _block_sizes(run: Pairs, count: int) -> list[int]:

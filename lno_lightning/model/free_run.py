@@ -1,11 +1,10 @@
-"""How a model follows data that it has not seen: its free run, and the variance it explains."""
+"""How a model follows data that it has not seen: its free run."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import TimeStepper
@@ -16,7 +15,7 @@ from lno_lightning.results.labels import spread, with_unit
 MOST_STEPS, MOST_VALUES = 100, 100_000  # of a run; the second bounds its cost on a large grid
 TRACES = 4  # variables or sensors that are drawn
 DRAWN = 3000  # times at most
-SAMPLED = 500  # snapshots, for the variance of the data and the motion of a stretch
+SAMPLED = 500  # pairs, for the motion of a stretch
 
 
 def run_freely(steppers: Sequence[TimeStepper], test: Pairs, error_ratio: float) -> FreeRun:
@@ -78,18 +77,3 @@ def summary(run: FreeRun, layout: Layout) -> dict[str, Any]:
         "error_percent": error if math.isfinite(error) else math.inf,
         "held_out": True,
     }
-
-
-def explained(mean_squares: Tensor, test: Pairs) -> float:
-    """The share of the data's variance that one step predicts, as a mean over the varying fields.
-
-    `mean_squares` holds each field's error on `test`. The variance is that of all the snapshots,
-    about their mean state, since the test set may be at rest.
-    """
-    fields = test.layout.fields // (1 + test.layout.delays)
-    states = test.snapshots[spread(len(test.snapshots), SAMPLED).tolist(), :fields]
-    states = states.reshape(len(states), fields, -1).to(mean_squares.device)
-    variance = (states - states.nanmean(0)).square().nanmean((0, 2))
-    varies = variance > torch.finfo(states.dtype).eps * states.square().nanmean((0, 2))
-    shares = (1 - mean_squares[:fields] / variance)[varies].clamp_min(0)
-    return float(shares.mean()) if len(shares) else 1.0

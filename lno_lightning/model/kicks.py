@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from lno_lightning.data.trajectories import Pairs
+from lno_lightning.numerics.steppers.base import TimeStepper
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.kicks.law import Kicks
-
-Step = Callable[[Tensor, Tensor], Tensor]
 
 MOST_VALUES, FEWEST_PAIRS, MOST_PAIRS = 400_000, 600, 60_000  # of the residuals
 PROBES = 8  # of the Jacobian. Entries that share one lie so far apart, and have random signs.
@@ -22,15 +21,15 @@ STREAM = 25  # of random numbers
 
 @torch.no_grad()
 def fitted_kicks(
-    step: Step, pairs: Pairs, sensor_noise: Sequence[float], runs: int, seed: int
+    stepper: TimeStepper, pairs: Pairs, sensor_noise: Sequence[float], runs: int, seed: int
 ) -> Kicks:
     """`sensor_noise` has an entry for each recorded field."""
     entries, draws = math.prod(pairs.layout.shape), Draws(pairs.snapshots, seed, STREAM)
     sample = pairs.thinned(min(max(MOST_VALUES // entries, FEWEST_PAIRS), MOST_PAIRS))
 
     def ahead(states: Tensor) -> Tensor:
-        blocks = zip(states.split(1024), sample.parameter.split(1024), strict=True)
-        return torch.cat([step(*block) for block in blocks])
+        blocks = zip(stepper.lift(states).split(1024), sample.parameter.split(1024), strict=True)
+        return stepper.observe(torch.cat([stepper(*block) for block in blocks]))
 
     states = sample.before
     mean = ahead(states)

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -21,9 +22,11 @@ from lno_lightning.model.kicks import fitted_kicks
 from lno_lightning.model.neutral import (
     confirmed,
     conserved_parameters,
+    neutral_notes,
     ring_of,
     slides,
 )
+from lno_lightning.model.one_step import one_step_errors
 from lno_lightning.model.reach import coverage_of
 from lno_lightning.model.traits import Traits
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
@@ -31,7 +34,7 @@ from lno_lightning.numerics.family import Family
 from lno_lightning.numerics.steppers.base import Held, TimeStepper
 from lno_lightning.numerics.steppers.scales import Rescaled, by_column
 from lno_lightning.numerics.trust.coverage import Coverage
-from lno_lightning.operators.base import FreeRun, Operator
+from lno_lightning.operators.base import Operator
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.local import LocalONet
 from lno_lightning.operators.randonet import trunk
@@ -82,75 +85,42 @@ class Model(checkpoint.Parts, Displayed):
         """Take note of data that has grown."""
         self.coverage = coverage_of(splits, self.symmetry, self.operator)
 
+    @torch.no_grad()
     def measure(self, test: Pairs) -> None:
-        """Record the one-step errors. The L2 error is the root of the sum over the sensors."""
-        by_field, largest, trial = [], 0.0, self.operator.trial
+        """Record the errors on the test pairs, and the neutral directions."""
+        test, trial = test.to(self.device), self.operator.trial
         stepper = self.symmetry.impose(trial.stepper) if trial else self._own
-        for block in test.thinned(20_000).to(self.device).blocks(512):
-            miss = self.errors(block, stepper).reshape(len(block), self.layout.fields, -1)
-            by_field.append(miss.square().sum(2))
-            largest = max(float(miss.abs().max()), largest)
-        squares = torch.cat(by_field)
-        low, median, high = np.quantile(squares.sum(1).sqrt().tolist(), [0.05, 0.5, 0.95])
-        self.fit |= {
-            "test_mse": float(squares.sum(1).mean()) / self.coverage.scale.numel(),
-            "test_max_abs": largest,
-            "test_l2_median": float(median),
-            "test_l2_p05": float(low),
-            "test_l2_p95": float(high),
-            "test_pairs": len(squares),
-            "test_explained": free_run.explained(squares.mean(0) / miss.shape[2], test),
-            **self.operator.describe(),
-        }
+        self.fit |= one_step_errors(partial(self.errors, stepper=stepper), test)
+        self.fit |= self.operator.describe()
         if self.fit["test_explained"] > 1 - NO_ROOM and "sensor_noise" in self.fit:
             self.fit.setdefault("process_noise", [0.0] * len(self.fit["sensor_noise"]))
         if warning := FitQuality(self.fit).warning():  # at once, since an analysis may then fail
             log.warning("%s", warning)
         self._note_neutral_directions()
-        if not self.operator.exact:
-            self.fit["covered"] = covered(self, self.symmetry)
-        if not self.operator.exact and (run := trial.free_run if trial else self._free_run(test)):
-            self.fit["free_run"] = free_run.summary(run, self.layout)
-
-    @torch.no_grad()
-    def _free_run(self, test: Pairs) -> FreeRun:
+        if self.operator.exact:
+            return
+        self.fit["covered"] = covered(self, self.symmetry)
         steppers = [self._own, *map(self.symmetry.impose, self.operator.members())]
-        return free_run.run_freely(steppers, test.to(self.device), float(self.operator.error_ratio))
+        ratio = float(self.operator.error_ratio)
+        if run := trial.free_run if trial else free_run.run_freely(steppers, test, ratio):
+            self.fit["free_run"] = free_run.summary(run, self.layout)
 
     def learn_kicks(self, splits: Splits, seed: int) -> None:
         """How the kicks depend on the state, where `measure` has found that there are any."""
         self.kicks = None
         if any(self.fit.get("process_noise", ())):
             pairs, noise = splits.train.to(self.device), self.fit.get("sensor_noise", ())
-            runs = self.fit.get("runs", 1)
-            self.kicks = fitted_kicks(self._own, pairs, noise, runs, seed)
+            self.kicks = fitted_kicks(self._own, pairs, noise, self.fit.get("runs", 1), seed)
 
-    @torch.no_grad()
     def _note_neutral_directions(self) -> None:
         self.coverage, ring = confirmed(self.coverage, self._own), ring_of(self)
-        held, notes = conserved_parameters(self.coverage, self.layout), []
-        self.fit["conserved"] = [parameter.name for parameter in held]
-        self.fit["shifts"] = shifts = ring is not None and (
+        held = conserved_parameters(self.coverage, self.layout)
+        shifts = ring is not None and (
             self.operator.local or bool(self.layout.shifts) or slides(self, self._own, ring)
         )
         self.traits = replace(self.traits, shifts=shifts)
-        for name, (low, high), usual in ((p.name, p.bounds, p.usual) for p in held):
-            notes.append(
-                f"The {name} is conserved, and analyses hold it at {usual:.4g}."
-                + (low < high)
-                * (
-                    f" Runs have {low:.4g} to {high:.4g}, so it is a further parameter, which "
-                    "`fixed_parameters` sets."
-                )
-            )
-        if shifts:
-            notes.append("Shifts are factored out: each state is given once, with its speed.")
-        elif ring is not None:
-            notes.append(
-                "The fit changes under a shift, so states are taken to be pinned. If the law is "
-                "the same everywhere, use `LocalONet()`."
-            )
-        for note in notes:
+        self.fit |= {"conserved": [parameter.name for parameter in held], "shifts": shifts}
+        for note in neutral_notes(held, ring is not None, shifts):
             if note not in self.fit.setdefault("notes", []):
                 self.fit["notes"].append(note)
                 log.info("%s", spelled(note))

@@ -1,12 +1,13 @@
 """The neutral directions of a model: what its data conserves, and whether its states can slide."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lno_lightning.data.boundaries import RINGS, cells, seams
-from lno_lightning.data.conserved import conserved_weights
+from lno_lightning.data.conserved import conserved_weights, without_trend
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.model.checkpoint import Parts
 from lno_lightning.numerics.neutral.conservation import quantities
@@ -28,15 +29,22 @@ def with_conserved(coverage: Coverage, pairs: Pairs, local: bool) -> Coverage:
     weights = conserved_weights(pairs)
     if not len(weights):
         return coverage
-    values = quantities(weights, pairs.thinned(2000).before)
+    pairs = pairs.thinned(2000)
+    values = quantities(weights, pairs.before)
+    jitter = quantities(weights, pairs.after - pairs.before).std(0)
     levels = torch.stack([values.amin(0), values.median(0).values, values.amax(0)])
     varies = levels[2] - levels[0] > VARIES * quantities(weights.abs(), coverage.scale)
+    varies &= values.std(0) > jitter
+    # A value that the parameter fixes, to within noise, may be one that the runs have relaxed to.
+    free = without_trend(values, pairs.parameter).std(0) > jitter
     # Where runs differ, the usual value is a round one near their middle.
     digits = 10 ** (levels[2] - levels[0] + 1e-300).log10().floor()
     rounded = ((levels[1] / digits).round() * digits).clamp(levels[0], levels[2]) + 0.0
     only = values.mean(0).where(values.mean(0).abs() > levels[2] - levels[0], 0.0)
     levels = torch.where(varies, torch.stack([levels[0], rounded, levels[2]]), only)
-    return _keeping(replace(coverage, conserved=weights, levels=levels), varies | local)
+    return _keeping(
+        replace(coverage, conserved=weights, levels=levels), torch.where(varies, free, local)
+    )
 
 
 def confirmed(coverage: Coverage, stepper: TimeStepper) -> Coverage:
@@ -81,6 +89,23 @@ def conserved_parameters(coverage: Coverage, layout: Layout) -> list[Parameter]:
             name += f" of {fields[int(sums.argmax())]}" if sums.max() > 0.99 else f"[{index}]"
         parameters.append(Parameter(name, (levels[0], levels[2]), usual=levels[1]))
     return parameters
+
+
+def neutral_notes(held: Sequence[Parameter], periodic: bool, shifts: bool) -> Iterator[str]:
+    for parameter in held:
+        low, high = parameter.bounds
+        note = f"The {parameter.name} is conserved, and analyses hold it at {parameter.usual:.4g}."
+        yield note + (low < high) * (
+            f" Runs have {low:.4g} to {high:.4g}, so it is a further parameter, which "
+            "`fixed_parameters` sets."
+        )
+    if shifts:
+        yield "Shifts are factored out: each state is given once, with its speed."
+    elif periodic:
+        yield (
+            "The fit changes under a shift, so states are taken to be pinned. If the law is the "
+            "same everywhere, use `LocalONet()`."
+        )
 
 
 def ring_of(model: Parts) -> Ring | None:

@@ -115,7 +115,9 @@ def chosen_operator(
     operator, _, (chosen,) = kept(reason)
     if max(shifts) > 1:
         layout = replace(layout, shifts=shifts)
-        splits = Splits(*(replace(pairs, layout=layout) for pairs in vars(splits).values()))
+        splits = Splits(
+            *(replace(x, layout=layout) for x in (splits.train, splits.validation, splits.test))
+        )
         names = [name for name, k in zip(layout.axis_names or "xy", shifts, strict=False) if k > 1]
         compared += f", and gains by taking the law to be the same all along {' and '.join(names)}"
     return operator, splits, [f"{chosen} On held-out data {compared}."]

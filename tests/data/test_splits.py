@@ -26,7 +26,11 @@ def test_few_runs_are_split_in_time_with_gaps(runs, steps, seed):
 
 def test_many_runs_stay_whole():
     splits = split(decays(100, 40))
-    assert [len(part) for part in vars(splits).values()] == [81 * 40, 9 * 40, 10 * 40]
+    assert [len(part) for part in (splits.train, splits.validation, splits.test)] == [
+        81 * 40,
+        9 * 40,
+        10 * 40,
+    ]
 
 
 def test_one_short_run_is_refused():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -81,6 +82,9 @@ class Fit:
     def noisy(self) -> bool:
         return self.own_share < NOISY_SHARE and self.level > FAINT
 
+    def features(self, z: Tensor, t: Tensor) -> Tensor:
+        return self.learner.features_of(self.unsolved)(z, t)
+
     def solved(self) -> Branch:
         return self.branch(self.posterior(self.learner.settings.first_damping).mean)
 
@@ -93,6 +97,40 @@ class Fit:
         branch, mirror = copy(self.unsolved), self.learner.mirror
         branch._buffers = {**branch._buffers, "readout": readout}
         return branch if mirror is None else mirror.built_into(branch)
+
+
+class Belief(Protocol):
+    """What some data says of a `Fit`'s readout."""
+
+    def readouts(self, damping: float, count: int) -> tuple[float, Tensor]:
+        """The error at that damping, but for a factor; the mean readout, and then so many draws."""
+
+    def noise_levels(self) -> dict[str, list[float]]: ...
+
+
+class SingleSteps:
+    """The `Belief` that takes the inputs to be exact."""
+
+    def __init__(self, fit: Fit) -> None:
+        learner, self.fit = fit.learner, fit
+        rows, settings = learner.rows, learner.settings
+        weights, readout = (
+            rows.weights(fit.design.focus),
+            fit.posterior(settings.first_damping).mean,
+        )
+        self.scores = wild_scores(
+            fit.features, rows, weights, readout, settings.members, learner.draws
+        )
+
+    def readouts(self, damping: float, count: int) -> tuple[float, Tensor]:
+        posterior, seed = self.fit.posterior(damping), self.fit.learner.seed
+        draws = posterior.draws(
+            count, self.fit.own_share, self.scores, Draws(self.scores, seed, 0, 4)
+        )
+        return posterior.residual, torch.cat([posterior.mean[None], draws])
+
+    def noise_levels(self) -> dict[str, list[float]]:
+        return {}
 
 
 class Learner:
@@ -126,7 +164,7 @@ class Learner:
         branch.draw(self._pool(width)(design), varying, design, draws, degrees)
         weights, slopes = rows.weights(design.focus), 3 if shared else 1
         regression = Regression(
-            self._features(branch), rows, weights, draws, shared, None, slopes, self.probes
+            self.features_of(branch), rows, weights, draws, shared, None, slopes, self.probes
         )
         return Fit(branch, regression, design, self)
 
@@ -168,11 +206,16 @@ class Learner:
             return search(error, start, fixed, gain)[0], noisy
 
     def learn(
-        self, design: Design, noisy: bool, unrest: Callable[[list[Branch]], float] = lambda _: 1.0
-    ) -> tuple[list[Branch], dict[str, float]]:
+        self,
+        design: Design,
+        noisy: bool,
+        unrest: Callable[[list[Branch]], float],
+        refined: Callable[[Fit], Belief] | None = None,
+    ) -> tuple[list[Branch], dict[str, Any]]:
         """The posterior's mean and its draws, and the settings that they have.
 
         `unrest` is the factor on the error that it is worth to calm their false multipliers.
+        `refined` improves on the fit to single steps.
         """
         settings = self.settings
         width = settings.branch_width or (NOISY_WIDTH if noisy else FULL_WIDTH)
@@ -181,34 +224,24 @@ class Learner:
                 self.reweigh(design, max(width // share, 1))
                 advance()
             fit = self.fit(design, width, self.rows, shared=True)
-        scores = wild_scores(
-            self._features(fit.unsolved),
-            self.rows,
-            self.rows.weights(design.focus),
-            fit.posterior(settings.first_damping).mean,
-            settings.members,
-            self.draws,
-        )
+        belief = (refined or SingleSteps)(fit)
         trials: list[tuple[float, float, list[Branch]]] = []
         ladder = DAMPINGS if noisy else DAMPINGS[2:]
         for damping in ladder if settings.damping is None else [settings.damping]:
-            posterior = fit.posterior(damping)
-            if trials and posterior.residual >= min(trials)[0]:
+            error, readouts = belief.readouts(damping, settings.members)
+            if trials and error >= min(trials)[0]:
                 break
-            draws = posterior.draws(
-                settings.members, fit.own_share, scores, Draws(posterior.mean, self.seed, 0, 4)
-            )
-            branches = [fit.branch(readout) for readout in (posterior.mean, *draws)]
-            trials.append((posterior.residual * unrest(branches), damping, branches))
+            branches = [fit.branch(readout) for readout in readouts]
+            trials.append((error * unrest(branches), damping, branches))
         _, damping, (main, *members) = min(trials)
         if any(1 < len(few_values(column)) < SPARE_VALUES for column in self.rows.parameter.T):
             fitter = Fitter(settings, self.rows, self.directions, self.seed)
             members = with_gap_errors(members, fitter, design, damping, self.rows, self.draws)
         choices = {name: x for name, x in vars(design).items() if name in vars(settings)}
         choices |= {"branch_width": len(main.phases), "ridge": fit.ridge, "damping": damping}
-        return [main, *members], choices
+        return [main, *members], choices | belief.noise_levels()
 
-    def _features(self, branch: Branch) -> Callable[[Tensor, Tensor], Tensor]:
+    def features_of(self, branch: Branch) -> Callable[[Tensor, Tensor], Tensor]:
         return partial(self.mirror.features, branch) if self.mirror else branch.features
 
     def _one_value(self) -> Tensor:

@@ -5,25 +5,26 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from lno_lightning.data.boundaries import MIRRORS, RINGS, is_even, seams
 from lno_lightning.data.splits import Splits
-from lno_lightning.data.trajectories import Layout, Pairs
+from lno_lightning.data.trajectories import Layout
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Fitted, arguments
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.local.filtering import filtered
-from lno_lightning.operators.local.learning import Learner, Mirror
+from lno_lightning.operators.local.learning import Fit, Learner, Mirror
 from lno_lightning.operators.local.pilots import Pilot, best_pilot
 from lno_lightning.operators.local.resolution import axes_of, coarsened
 from lno_lightning.operators.local.sampling import WindowCode, cut, shares_of
 from lno_lightning.operators.local.sliding import Sliding, places_of
 from lno_lightning.operators.local.waves import Waves, resting, unrest, varied
+from lno_lightning.operators.local.whole_runs.rounds import WholeRunFit
+from lno_lightning.operators.local.whole_runs.tiles import Tile
 from lno_lightning.operators.local.windows import Axis, Windows
 from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.settings import Learning
@@ -34,7 +35,7 @@ from lno_lightning.systems.base import System
 KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
 PARAMETER_WEIGHT = 0.25  # in a window's distance from the data: the members judge gaps in it
 PLANE_WIDTH = 800  # features in two dimensions, where a state has thousands of windows
-FILTERINGS, NOISY_WINDOWS = 2, 3  # further fits of noisy data; the factor on their windows
+NOISY_MEMBERS = 12  # with 5, chance alone would put 3% of errors beyond three uncertainties
 MOST_JUDGED = 1024  # windows of one state that are compared with the data
 
 
@@ -66,7 +67,7 @@ class LocalONet(Tiled):
         bandwidth: float | None = None,
         degree: int | None = None,
         focus: float | None = None,
-        ensemble: int = 5,
+        ensemble: int | None = None,
     ) -> None:
         super().__init__(**arguments(locals()))
         for name in ("reach", "spacing"):
@@ -91,7 +92,7 @@ class LocalONet(Tiled):
             False,
         )
         self.register_buffer("geometry", layout.grid[0].new_zeros(0))
-        self.choices: dict[str, float] = {}
+        self.choices: dict[str, Any] = {}
 
     def survey(self, splits: Splits, symmetry: Symmetry, seed: int) -> Pilot:
         """Choose the boundaries, the resolution and the window."""
@@ -120,20 +121,7 @@ class LocalONet(Tiled):
         return fit
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
-        recorded, count = (splits.train, splits.validation), self.settings["windows"]
-        if not self._fit_pairs(recorded, count, symmetry, seed):
-            return
-        for _ in range(FILTERINGS):
-            if not (cleaner := filtered(recorded, self.networks[0])):
-                break
-            self._fit_pairs(cleaner, NOISY_WINDOWS * count, symmetry, seed)
-
-    def _fit_pairs(self, parts: Sequence[Pairs], count: int, symmetry: Symmetry, seed: int) -> bool:
-        """Learn from `count` windows of the training pairs, and a few of the validation pairs.
-
-        Returns whether noise sets the error.
-        """
-        pairs, spare = parts
+        pairs, spare, count = splits.train, splits.validation, self.settings["windows"]
         windows, draws = self.networks[0].windows, Draws(pairs.snapshots, seed, 0)
         places, waves = places_of(self.axes), Waves(pairs, windows)
         sources = [
@@ -163,6 +151,9 @@ class LocalONet(Tiled):
         if len(self.axes) > 1 and learning.branch_width is None:
             learning = replace(learning, branch_width=PLANE_WIDTH)
 
+        def in_whole_runs(fit: Fit) -> WholeRunFit:
+            return WholeRunFit(fit, Tile(windows, code), splits.untested, symmetry, seed)
+
         design, noisy, fitted = None, False, []
         for place in sorted(places, key=any):  # the interior's design serves the walls too
             train, validation = (code.rows(part, self.axes, place) for part in cuts[place])
@@ -173,9 +164,12 @@ class LocalONet(Tiled):
             learner = Learner(learning, rows, filters, seed, mirror, probes)
             if design is None:
                 design, noisy = learner.choose(self.layout.fields)
-            fitted.append(
-                (place, *learner.learn(design, noisy, partial(unrest, code, still, moving, faint)))
-            )
+                if noisy and learning.ensemble is None:
+                    learner.settings = learning = replace(learning, ensemble=NOISY_MEMBERS)
+            # Delays repeat a sample's noise, which the filter would take to be fresh.
+            refined = in_whole_runs if noisy and not any(place) and not self.layout.delays else None
+            restless = partial(unrest, code, still, moving, faint)
+            fitted.append((place, *learner.learn(design, noisy, restless, refined)))
         choices, fitted = fitted[0][2], sorted(fitted)
         self.branches = nn.ModuleList(
             b for row in zip(*(branches for _, branches, _ in fitted), strict=True) for b in row
@@ -186,7 +180,6 @@ class LocalONet(Tiled):
         for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():
             setattr(self.seen, name, part)
         self._connect()
-        return noisy
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         count = len({name.split(".")[1] for name in state if name.startswith("branches.")})
@@ -194,7 +187,7 @@ class LocalONet(Tiled):
         super().restore(state)
         self._connect()
 
-    def describe(self) -> dict[str, float]:
+    def describe(self) -> dict[str, Any]:
         first = self.axes[0]
         return {"spacing": first.spacing, "reach": first.radius * first.spacing, **self.choices}
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ WORTHWHILE = 0.9  # a wider window must cut the error to this share
 # Of a step, by dimension. Below this error a wider window costs time, and learns runs by heart.
 AMPLE = {1: 1e-4, 2: 1e-3}
 KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
-HEADROOM, AFFORDABLE = 1.8, 2.0  # the factor on the best window, if that on its error is less
+HEADROOM = (3.0, 1.1), (1.8, 2.0), (1.35, 2.0)  # factors on the best window, and on its error
 NEARLY = 0.55  # a window that holds this share of a ring takes it all, and so truncates nothing
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
@@ -145,7 +146,8 @@ def best_pilot(
         fit = pilot(pairs, shares, sized(radius), symmetry, seed, design)
         return fit.error, fit
 
-    ladder = [r for r in RADII[len(axes)] if sized(r) != sized(r - 1) or r <= 2]
+    rungs = pairwise((0, *RADII[len(axes)]))
+    ladder = [r for less, r in rungs if sized(r) != sized(less) or not less]
     if reach is not None:
         ladder = [max(round(reach / min(axis.spacing for axis in axes)), 1)]
     design = min(DESIGNS, key=lambda design: trial(ladder[len(ladder) // 2], design)[0])
@@ -165,11 +167,11 @@ def best_pilot(
     least = KERNEL_WIDTHS * fit.spread() / min(axis.spacing for axis in axes)
     radius = round(min(max(least, ladder[best]), 3 * ladder[best], ladder[-1]))
     # What a window cuts off biases the rates of all draws alike, far below a pilot's own error.
-    roomy = min(round(HEADROOM * radius), ladder[-1])
     error, fit = trial(radius, design)
-    if error > AMPLE[len(axes)] * fit.step:
+    for factor, cost in HEADROOM if error > AMPLE[len(axes)] * fit.step else ():
+        roomy = min(round(factor * radius), ladder[-1])
         wide_error, wide = trial(roomy, (design[0], 1.0))  # features widen with the window
-        if wide_error < AFFORDABLE * error:
+        if wide_error < cost * error:
             return wide
     return fit
 

@@ -16,7 +16,7 @@ from lno_lightning.operators.base import FreeRun
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
 from lno_lightning.operators.fitting.whole_runs.forecasts import free_runs
-from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR
+from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR, SIGNIFICANT
 from lno_lightning.operators.fitting.whole_runs.rounds import Solution
 from lno_lightning.operators.fitting.whole_runs.settling import settle
 from lno_lightning.operators.randonet.branch import Branch
@@ -25,7 +25,6 @@ from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
 
 DRAWS = 20  # their RMS distance from the mean gives a standard error to a sixth
-SIGNIFICANT = 3.0  # standard errors, below which a variance is reported as 0
 CONTRADICTS = 1.2  # the error of a fit with a symmetry, over that of one without
 TEST_ROUNDS = 2  # that take the test set out of the fit again
 LEAD, LONGEST_RUN = 8, 1000  # steps that give a free run its start, and that it lasts at most

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky_banded, lapack
+from scipy.optimize import lsq_linear
 
 from lno_lightning.operators.fitting.whole_runs.banded import inverse_in_band
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains, differences
@@ -18,6 +19,23 @@ from lno_lightning.operators.fitting.whole_runs.loudness import Loudness
 
 # Rows of a table of variances, with a column for each coordinate: sensor noise, then kicks.
 SENSOR, KICK = range(2)
+GROWTH = 5.0  # of a variance in a round, up or down. Kicks fade slowly, which anneals the fit.
+LEAST_VARIANCE = 1e-14  # beside coordinates of size 1
+LEAST_SHARE = 1e-9  # of one kind of noise in their sum, which keeps C well enough conditioned
+SIGNIFICANT = 3.0  # standard errors, below which a variance is reported as 0
+
+
+def rescored(old: Array, gradient: Array, information: Array) -> tuple[Array, float]:
+    """A table of variances after a step of Fisher scoring, and the log-likelihood that it gains.
+
+    The derivatives are by those that are not 0.
+    """
+    free, root = old > 0, np.linalg.cholesky(information).T
+    target, new = np.linalg.solve(root.T, gradient), old.copy()
+    new[free] *= 1 + lsq_linear(root * old[free], target, (1 / GROWTH - 1, GROWTH - 1), "bvls").x
+    new = np.where(free, new.clip(np.maximum(LEAST_SHARE * new.sum(0), LEAST_VARIANCE)), 0.0)
+    step = (new - old)[free]
+    return new, float(gradient @ step - step @ information @ step / 2)
 
 
 class Sources:

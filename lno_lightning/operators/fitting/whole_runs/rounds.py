@@ -13,17 +13,13 @@ from typing import Protocol, Self
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.optimize import lsq_linear
 
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains, Index
-from lno_lightning.operators.fitting.whole_runs.noise import SENSOR, Covariance, Sources
+from lno_lightning.operators.fitting.whole_runs.noise import SENSOR, Covariance, Sources, rescored
 
 PROBES = 8  # simulated records that estimate traces; they add an eighth to the noise's variance
 CHUNK, HELD = 2_000_000, 30_000_000  # whitened entries: made at a time, and kept for a second pass
-GROWTH = 5.0  # of a variance in a round, up or down. Kicks fade slowly, which anneals the fit.
-LEAST_VARIANCE = 1e-14  # beside coordinates of size 1
-LEAST_SHARE = 1e-9  # of one kind of noise in their sum, which keeps C well enough conditioned
 LEAST_INFORMATION = 0.005  # the share of that on the noise which the readout is taken to leave
 NUDGE = 1e-6  # of the differences that give a derivative of the features
 
@@ -176,17 +172,9 @@ class Solution:
         """With better variances and a readout to suit them, and the log-likelihood gained."""
         gradient, information, coupling = self._noise
         old = self.estimate.variances
-        free = old.ravel() > 0
-        now, root = old.ravel()[free], np.linalg.cholesky(information).T
-        target = np.linalg.solve(root.T, gradient)
-        step = lsq_linear(root * now, target, (1 / GROWTH - 1, GROWTH - 1), "bvls").x * now
-        new = old.copy()
-        new[old > 0] += step
-        least = np.maximum(LEAST_SHARE * new.sum(0), LEAST_VARIANCE)
-        new = np.where(old > 0, new.clip(least), 0.0)
-        step = (new - old).ravel()[free]
-        gain = gradient @ step - step @ information @ step / 2
-        gain += self.change @ self.posterior.solve(self.change) / 2
+        new, gain = rescored(old, gradient, information)
+        step = (new - old)[old > 0]
+        gain += float(self.change @ self.posterior.solve(self.change)) / 2
         loudness = self.linear.sources.loudness.improved(self.estimate.loudness, self.innovations)
         loudness /= self.overdispersion  # the model's own error must not hide behind small weights
         gain += (

@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from lno_lightning.operators.fitting.whole_runs.chains import Chains
-from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR, Sources
-from lno_lightning.operators.fitting.whole_runs.rounds import (
+from lno_lightning.operators.fitting.whole_runs.noise import (
     GROWTH,
+    KICK,
     LEAST_SHARE,
     LEAST_VARIANCE,
+    SENSOR,
+    Sources,
+)
+from lno_lightning.operators.fitting.whole_runs.rounds import (
     Basis,
     Estimate,
     Round,

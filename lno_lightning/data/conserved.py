@@ -1,5 +1,7 @@
 """Linear quantities that recorded runs conserve."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -14,16 +16,16 @@ MOST_MODES = 60
 
 
 def conserved_weights(pairs: Pairs) -> Tensor:
-    """One state a row, and none if nothing is conserved. Sums of fields are tried first."""
-    pairs, layout = pairs.thinned(2000), pairs.layout
+    """One state a row, and none if nothing is conserved. Sums of fields are tried first.
+
+    The pairs are in the order of time.
+    """
+    names, layout = pairs.trajectory.unique(), pairs.layout
+    # The change since an unbroken stretch began: a slow drift shows in it, and noise does not.
+    begins = torch.nn.functional.pad(pairs.index.diff() != 1, (1, 0), value=True)
+    pairs = replace(pairs, trajectory=(pairs.index * begins).cummax(0).values).thinned(2000)
     before = pairs.before
-    # The change since a run's first state in the sample: a slow drift shows in it, noise does not.
-    names, run = pairs.trajectory.unique(return_inverse=True)
-    first = torch.searchsorted(
-        run.sort(stable=True).values, torch.arange(len(names), device=run.device)
-    )
-    origin = before[run.sort(stable=True).indices[first]]
-    changes = pairs.after - before, pairs.after - origin[run]
+    changes = pairs.after - before, pairs.after - pairs.snapshots[pairs.trajectory]
     recorded = layout.fields // (1 + layout.delays)
     for kind in ("cell", "node") if is_even(layout) else ():
         weights = quadrature((kind,) * len(layout.grid), before)

@@ -68,6 +68,10 @@ class WholeRuns(Splits):
 
     sensed: bool = True  # it may have sensor noise
 
+    @property
+    def untested(self) -> Pairs:
+        return self.train
+
     def extended(self, pairs: Pairs, seed: int) -> Self:
         """All of the new trajectories are fitted."""
         more = super().extended(pairs, seed)

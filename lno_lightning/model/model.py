@@ -252,6 +252,11 @@ class Model(checkpoint.Parts, Displayed):
             )
             return max(coverage.excess(state, own, self.symmetry), windows)
 
+        def settling_steps(state: Tensor, value: float) -> float:
+            if coverage.rests is None or coverage.conserved is not None:
+                return 0.0
+            return coverage.settling_steps(state, self.in_own_units(state.new_tensor([value])))
+
         steppers = self.operator.reduced(self.symmetry, coverage.scale) if reduce else ()
         steppers = steppers or [self._own, *map(self.symmetry.impose, self.operator.members())]
         discrete = self.system.discrete or self.system.period is not None
@@ -275,6 +280,7 @@ class Model(checkpoint.Parts, Displayed):
             doubt=self.traits.doubt,
             unstable_doubt=self.traits.unstable_doubt,
             surplus=self.traits.surplus,
+            settling_steps=settling_steps,
             learned=not exact,
             borrowed=self.borrowed,
             ring=ring_of(self) if self.traits.shifts or exact else None,

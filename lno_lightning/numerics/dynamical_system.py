@@ -49,6 +49,7 @@ class DynamicalSystem:
     matrix_free: bool = False  # no solver forms a matrix, whatever `Solver.dense_limit` allows
     unstable_doubt: str | None = None  # a reason to trust none of its unstable solutions
     surplus: bool = False  # some of its rates may belong to its delays, and not to the system
+    settling_steps: Callable[[Tensor, float], float] = lambda state, parameter: 0.0  # of `Coverage`
 
     def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:
         members = [wrap(member) for member in self.members]
@@ -95,6 +96,7 @@ class DynamicalSystem:
             bounds=(float(forward(self.bounds[0])), float(forward(self.bounds[1]))),
             example_parameter=None if values is None else forward(values),
             excess=lambda state, value: self.excess(state, float(inverse(value))),
+            settling_steps=lambda state, value: self.settling_steps(state, float(inverse(value))),
         )
 
     def parameter_or_only(self, parameter: float | None) -> float:

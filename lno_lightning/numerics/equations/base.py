@@ -124,6 +124,10 @@ class Equations:
             point.excess = self.excess_at(point.z)
         return point.excess
 
+    def settling_steps(self, z: Tensor) -> float:
+        """How long the runs are that settled on this solution; see `Coverage.settling_steps`."""
+        return 0.0
+
     def offsets(self, z: Tensor, target: Tensor) -> Tensor:
         """From `target` to each row of `z`, measured so that copies of a solution coincide."""
         return z - target

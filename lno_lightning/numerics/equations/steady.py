@@ -56,6 +56,9 @@ class Steady(Equations):
         half = next((p for p in reversed(points) if self.size(p.z) <= size / 2), None)
         return "unbounded" if half and abs(float(points[-1].z[-1] - half.z[-1])) < STILL else None
 
+    def settling_steps(self, z: Tensor) -> float:
+        return self.dynamics.settling_steps(self.observe(z), self.problem.parameter(z))
+
     def offsets(self, z: Tensor, target: Tensor) -> Tensor:
         return self.problem.aligned(z, target) - target
 

@@ -14,6 +14,7 @@ LANDMARKS = 512
 # A fit of a local law holds well beyond the states that it saw, so distance alone ends a search
 # only far out. Lengths are RMS differences over the half-range of each field.
 LEAST_RADIUS, FAR = 0.08, 0.7
+SLACK = 0.02  # of the parameter's range
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Coverage:
     radius: Tensor  # how far an ordinary state of the data lies from the nearest landmark
     conserved: Tensor | None = None  # the weights of each conserved quantity, like `landmarks`
     levels: Tensor | None = None  # (3, quantities): their least, usual and greatest values
+    rests: Tensor | None = None  # for each run that settled: its flat state, parameter and steps
 
     @classmethod
     def of(
@@ -93,12 +95,22 @@ class Coverage:
     def excess(self, state: Tensor, parameter: Tensor, symmetry: Symmetry) -> float:
         """At most 1 inside the data, and about 2 where a learned operator stops being of use."""
         low, high = self.bounds
-        slack = 0.02 * (high - low) + 1e-6 * high.abs() + 1e-300
+        slack = SLACK * (high - low) + 1e-6 * high.abs() + 1e-300
         outside = float((torch.maximum(low - parameter, parameter - high) / slack).max())
         if self.radius.isinf():
             return max(outside, self.overshoot(state))
         far = self.remoteness(float(self.distance(state[None], parameter[None], symmetry)))
         return max(far, outside, self.overshoot(state))
+
+    def settling_steps(self, state: Tensor, parameter: Tensor) -> float:
+        """The length of the longest run that settled on this state; 0 if none did."""
+        if self.rests is None:
+            return 0.0
+        states, values, steps = self.rests.split([state.numel(), len(parameter), 1], 1)
+        gaps = self._scaled(states.reshape(-1, *state.shape), values)
+        gaps = gaps - self._scaled(state[None], parameter[None])
+        near = (gaps.norm(dim=1) < LEAST_RADIUS) & (gaps[:, -1].abs() <= SLACK)
+        return float((steps[:, 0] * near).max())
 
     def remoteness(self, distance: float) -> float:
         """The excess that a distance from the landmarks amounts to."""

@@ -23,6 +23,7 @@ from lno_lightning.numerics.steppers.rowwise import Drawn
 from lno_lightning.results import reasons
 
 MARGIN = 4.0  # the uncertainties that must lie between a quantity and zero, for its sign to count
+SETTLED_MARGIN, E_FOLDINGS = 2.0, 3.0  # the same, where a run has decayed so far towards a state
 DAMPED = math.log(0.8)  # the growth in a step of a mode that is far from the unit circle
 GAIN = 1e-4  # of a draw's residual. Its deviation is wanted to a digit or two.
 # How far a finer discretisation may move a trusted solution: with error bars, and without.
@@ -196,11 +197,16 @@ class _Trial:
         equations, point, found = self.equations, self.points[place], self.found[:, place]
         own, support = point.spectrum, float(found.mean()) if len(found) else 1.0
         clearance = np.abs(_bounded(own.growth)[_decisive(own)])
+        error = spread + abs(own.trivial - 1) / 2
+        unclear = (clearance < MARGIN * error).any()
+        # A run that settled on a state rules out the growth that a normal posterior leaves open.
+        if unclear and not own.unstable and (clearance > SETTLED_MARGIN * error).all():
+            unclear = own.growth[0] * equations.settling_steps(point.z) > -E_FOLDINGS
         doubts = {
             reasons.UNCONVERGED: not own.converged,
             reasons.COARSE: self.blurs[place] > (EXACT_BLUR if equations.dynamics.exact else BLUR),
             reasons.EXISTENCE: not agreed(support),
-            reasons.STABILITY: (clearance < MARGIN * (spread + abs(own.trivial - 1) / 2)).any(),
+            reasons.STABILITY: unclear,
         }
         doubt = doubt_in_principle(equations, lambda: equations.excess(point))
         doubt = doubt or next((reason for reason, holds in doubts.items() if holds), None)

@@ -21,11 +21,12 @@ STREAM = 25  # of random numbers
 
 @torch.no_grad()
 def fitted_kicks(
-    stepper: TimeStepper, pairs: Pairs, sensor_noise: Sequence[float], runs: int, seed: int
+    stepper: TimeStepper, pairs: Pairs, sensor_noise: Sequence[float], runs: int, seed: int, local: bool
 ) -> Kicks:
-    """`sensor_noise` has an entry for each recorded field."""
+    """`sensor_noise` has an entry for each recorded field. `local` is the operator's."""
     entries, draws = math.prod(pairs.layout.shape), Draws(pairs.snapshots, seed, STREAM)
-    sample = pairs.thinned(min(max(MOST_VALUES // entries, FEWEST_PAIRS), MOST_PAIRS))
+    most = MOST_PAIRS if local else MOST_VALUES  # there each value costs as much as a pair
+    sample = pairs.thinned(min(max(most // entries, FEWEST_PAIRS), MOST_PAIRS))
 
     def ahead(states: Tensor) -> Tensor:
         blocks = zip(stepper.lift(states).split(1024), sample.parameter.split(1024), strict=True)

@@ -110,7 +110,8 @@ class Model(checkpoint.Parts, Displayed):
         self.kicks = None
         if any(self.fit.get("process_noise", ())):
             pairs, noise = splits.train.to(self.device), self.fit.get("sensor_noise", ())
-            self.kicks = fitted_kicks(self._own, pairs, noise, self.fit.get("runs", 1), seed)
+            runs, local = self.fit.get("runs", 1), self.operator.local
+            self.kicks = fitted_kicks(self._own, pairs, noise, runs, seed, local)
 
     def _note_neutral_directions(self) -> None:
         self.coverage, ring = confirmed(self.coverage, self._own), ring_of(self)

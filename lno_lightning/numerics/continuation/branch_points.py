@@ -1,6 +1,5 @@
 """Branch points of steady states, perfect or nearly so, and the arms that leave them."""
 
-import math
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -21,9 +20,10 @@ from lno_lightning.numerics.equations.saddles import (
 from lno_lightning.numerics.equations.steady import Steady
 from lno_lightning.numerics.problem import SAME
 from lno_lightning.numerics.solvers.krylov import dot, gaussian, unit
-from lno_lightning.numerics.trust.verdict import draws_of
+from lno_lightning.numerics.trust.verdict import draws_of, scatter
 
 RADIUS = 5e-3  # the least distance from a branch point at which its arms begin
+NARROW_GAP = 0.06  # between curves that may cross; a wider one must be more plainly a fit's error
 
 
 @dataclass(eq=False)
@@ -113,7 +113,8 @@ def _within_error(steady: Steady, saddle: Saddle) -> bool:
         assert isinstance(on, Steady)
         found = Reduction(on, saddle.mode.expand(count, -1)).reduced(saddle.z.expand(count, -1))
         errors += [other.value - saddle.imperfection for other in found if other]
-    return bool(errors) and abs(saddle.imperfection) <= 6 * math.sqrt(np.mean(np.square(errors)))
+    allowed = 6 * (NARROW_GAP / max(saddle.gap, NARROW_GAP)) ** 2
+    return bool(errors) and abs(saddle.imperfection) <= allowed * scatter(np.array(errors))
 
 
 def travelling_waves(steady: Steady, hopf: Event) -> list[Point]:

@@ -29,7 +29,7 @@ from lno_lightning.numerics.spectrum import NO_SPECTRUM
 
 SOUGHT = 0.2  # how far from its seed a saddle is sought
 SPACING = 1e-4  # of the Hessian's differences. It serves until its point has moved so far.
-WIDEST_GAP = 0.06  # beyond this, no error estimate makes two curves a crossing
+WIDEST_GAP = 0.1  # beyond this, no error estimate makes two curves a crossing
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ RADIUS = {1: 3, 2: 2}  # of the windows, by dimension
 PAIRS = 400  # at whose ends the law is tried
 HOLDS = 10.0  # the error at an end over that inside; at a true wall it is hundreds
 FAILS = 3.0  # an error so many times another is clearly worse
+CHANCE = 0.25  # of the error inside: an end that adds less cannot be told from one that adds none
 
 
 def lawful(
@@ -53,7 +54,9 @@ def lawful(
     for index, (usual, options) in enumerate(zip(smoothest, allowed, strict=True)):
         errors = {kind: error(index, kind, 0) for kind in options}
         best = min(errors, key=errors.__getitem__)
-        holds = errors[best] < HOLDS * error(index, best, radius)
-        worse = errors.get(usual, max(errors.values())) > FAILS * errors[best]
-        kinds.append(best if holds and worse else usual)
+        inside, rival = error(index, best, radius), errors.get(usual, max(errors.values()))
+        # What an end adds to the variance inside, which noise may fill.
+        added = [max(x**2 - inside**2, (CHANCE * inside) ** 2) for x in (errors[best], rival)]
+        better = errors[best] < HOLDS * inside and added[1] > FAILS**2 * added[0]
+        kinds.append(best if better else usual)
     return tuple(kinds)

@@ -34,6 +34,15 @@ def test_a_state_that_a_member_lacks_is_not_trusted():
     assert all(s.trusted for s in lno.steady_states(dynamics, 0.9))
 
 
+@pytest.mark.parametrize(("scatter", "kind"), [(3e-3, "branch_point"), (3e-4, "fold")])
+def test_a_pitchfork_stays_one_while_its_imperfection_is_within_the_error(scatter, kind):
+    def rate(u, p, shift):
+        return p * u - u**3 + 0.005 + shift
+
+    dynamics = with_members(rate, [scatter, -scatter, 0.5 * scatter])
+    assert [point.kind for point in lno.bifurcation_diagram(dynamics).special_points] == [kind]
+
+
 def test_a_crossing_that_only_grazes_zero_is_not_trusted():
     def rate(u, p, shift):
         return (0.002 + shift - p**2 / 4) * u - u**3

@@ -1,5 +1,6 @@
 """Sweeps from small noise: the domain, the operator, and the rates of a state that runs leave."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -27,8 +28,12 @@ def chosen(data):
 
 
 @pytest.mark.parametrize("name", ["traffic", "weather"])
-def test_a_ring_that_is_too_rough_to_look_like_one_is_known_by_its_law(name):
-    assert with_boundary(recorded(name), None)[0].layout.seams == ("ring",)
+@pytest.mark.parametrize("noise", [0.0, 0.02])
+def test_a_ring_that_is_too_rough_to_look_like_one_is_known_by_its_law(name, noise):
+    data = recorded(name)
+    deviates = torch.from_numpy(np.random.default_rng(0).normal(size=data.snapshots.shape))
+    data = replace(data, snapshots=data.snapshots + noise * deviates)
+    assert with_boundary(data, None)[0].layout.seams == ("ring",)
 
 
 def test_each_axis_takes_its_own_boundary():

@@ -98,7 +98,8 @@ def find_branch_point(
     (saddle,) = find_saddles(near, seed.z[None], modes)
     if saddle is None or not (saddle.gap <= imperfection or _within_error(near, saddle)):
         return None
-    node.saddle, node.radius = saddle, max(RADIUS, 3 * saddle.gap)
+    # The arms begin well beyond the gap, but a wide radius would hide the next special point.
+    node.saddle, node.radius = saddle, max(RADIUS, min(3 * saddle.gap, saddle.gap + WIDEST_GAP / 2))
     lines = torch.cat([saddle.tangents, -saddle.tangents])
     node.arms = _arms(steady, saddle.z, lines, node.radius, passes=1)
     (node.point,) = near.examine(saddle.z[None], seed.tangent, tangents=False)

@@ -21,7 +21,12 @@ STREAM = 25  # of random numbers
 
 @torch.no_grad()
 def fitted_kicks(
-    stepper: TimeStepper, pairs: Pairs, sensor_noise: Sequence[float], runs: int, seed: int, local: bool
+    stepper: TimeStepper,
+    pairs: Pairs,
+    sensor_noise: Sequence[float],
+    runs: int,
+    seed: int,
+    local: bool,
 ) -> Kicks:
     """`sensor_noise` has an entry for each recorded field. `local` is the operator's."""
     entries, draws = math.prod(pairs.layout.shape), Draws(pairs.snapshots, seed, STREAM)

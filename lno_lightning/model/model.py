@@ -281,6 +281,7 @@ class Model(checkpoint.Parts, Displayed):
             doubt=self.traits.doubt,
             unstable_doubt=self.traits.unstable_doubt,
             surplus=self.traits.surplus,
+            rounding=self.traits.rounding,
             settling_steps=settling_steps,
             learned=not exact,
             borrowed=self.borrowed,

@@ -49,6 +49,7 @@ class DynamicalSystem:
     matrix_free: bool = False  # no solver forms a matrix, whatever `Solver.dense_limit` allows
     unstable_doubt: str | None = None  # a reason to trust none of its unstable solutions
     surplus: bool = False  # some of its rates may belong to its delays, and not to the system
+    rounding: float = 0.0  # the relative precision of its data
     settling_steps: Callable[[Tensor, float], float] = lambda state, parameter: 0.0  # of `Coverage`
 
     def wrapped(self, wrap: Callable[[TimeStepper], TimeStepper]) -> Self:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
@@ -68,7 +69,7 @@ def fit_model(
     for note in notes[len(data.notes) :]:
         log.info("%s", spelled(note))
     model, layout = Model.unfitted(operator, splits, system, seed), splits.layout
-    model.traits = prepared.traits
+    model.traits = replace(prepared.traits, rounding=_rounding(data))
     model.fit |= {
         "data": [data.describe(), *data.reading],
         "notes": notes,
@@ -93,3 +94,8 @@ def fit_model(
         model.fit["notes"] = [note for note in model.fit["notes"] if note not in stale]
         train(model, splits, not remaining)
     return model
+
+
+def _rounding(data: Trajectories) -> float:
+    values = data.snapshots[:: -(-len(data.snapshots) // 64)].nan_to_num()
+    return torch.finfo(torch.float32).eps * values.equal(values.float().to(values))

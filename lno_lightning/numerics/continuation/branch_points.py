@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lno_lightning.numerics.equations.jacobian import Jacobian
 from lno_lightning.numerics.equations.location import Event, Solvable, growth_near
 from lno_lightning.numerics.equations.points import Point
 from lno_lightning.numerics.equations.saddles import (
@@ -120,16 +121,19 @@ def _within_error(steady: Steady, saddle: Saddle) -> bool:
 
 def travelling_waves(steady: Steady, hopf: Event) -> list[Point]:
     """The first point of each wave that is born at a Hopf point of a uniform state."""
-    z, critical = hopf.point.z, hopf.multiplier or 1.0
-    linear = steady.near([hopf.point]).linearize(z[None])
+    z = hopf.point.z
+    directions = wave_directions(
+        steady.near([hopf.point]).linearize(z[None]), hopf.multiplier or 1.0
+    )
+    return _arms(steady, z, torch.stack(directions)) if directions else []
+
+
+def wave_directions(linear: Jacobian, critical: complex) -> list[Tensor]:
+    """Those of the travelling waves that have the `critical` multiplier, at a uniform state."""
     (pairs,) = linear.eigenpairs()
     upper = pairs.values.real + 1j * np.abs(pairs.values.imag)
     modes = pairs.vectors[np.flatnonzero(np.abs(upper - critical) < SAME)]
-    if not len(modes):
-        return []
-    images = linear.act(modes[None])[0]
-    directions = steady.problem.travelling(modes, images)
-    return _arms(steady, z, torch.stack(directions)) if directions else []
+    return linear.problem.travelling(modes, linear.act(modes[None])[0]) if len(modes) else []
 
 
 def _critical_modes(steady: Steady, seed: Point) -> Tensor:

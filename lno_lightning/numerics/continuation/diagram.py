@@ -74,7 +74,10 @@ def band_of(equations: Equations, verdict: Verdict) -> np.ndarray | None:
     """The uncertainty of a state, as results hold it."""
     if (band := verdict.errors.get("state")) is None:
         return None
-    return equations.dynamics.reported(equations.dynamics.scale.new_tensor(band))
+    # A run at rest repeats one rounded state, so all draws share that error.
+    dynamics = equations.dynamics
+    band, state = map(dynamics.scale.new_tensor, (band, verdict.values["state"]))
+    return dynamics.reported(band.hypot(dynamics.rounding * (state.abs() + dynamics.scale)))
 
 
 def modes_of(equations: Equations, points: Sequence[Point]) -> np.ndarray:

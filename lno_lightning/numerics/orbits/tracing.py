@@ -1,5 +1,6 @@
 """Where branches of orbits start: at Hopf points, and at their own period doublings."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from torch import Tensor
 from lno_lightning.numerics.codim2.criticality import solution_at
 from lno_lightning.numerics.codim2.lyapunov import critical_pairs
 from lno_lightning.numerics.continuation.arclength import Continuation
+from lno_lightning.numerics.continuation.branch_points import wave_directions
 from lno_lightning.numerics.continuation.tracing import SEARCH_SHARE, Curve, Tracer
 from lno_lightning.numerics.dynamical_system import DynamicalSystem
 from lno_lightning.numerics.equations.location import Event
@@ -56,7 +58,7 @@ class OrbitTracer(Tracer):
 
     def run(self, hopf_points: Sequence[SpecialPoint]) -> None:
         with self.running("Following orbits"):
-            origins = list(map(self._from_hopf, hopf_points))
+            origins = list(filter(None, map(self._from_hopf, hopf_points)))
             for origin in origins:  # grows while it is walked
                 if origin.reached or self.full:
                     continue
@@ -108,13 +110,21 @@ class OrbitTracer(Tracer):
         nearest = min((x for x in origins if x.orbits.doubled == orbits.doubled), key=gap)
         nearest.reached |= gap(nearest) < self.settings.max_step / 2
 
-    def _from_hopf(self, hopf: SpecialPoint) -> Origin:
+    def _from_hopf(self, hopf: SpecialPoint) -> Origin | None:
+        """None for a lone travelling wave, which is a steady state in its own frame."""
         assert hopf.frequency is not None
         steady, dynamics, problem = self.steady, self.steady.dynamics, self.steady.problem
         z, period = solution_at(steady, hopf), 2 * math.pi / hopf.frequency
         count = self.search.segments_for(period / problem.stepper.dt, problem.size)
         angle = np.array([hopf.frequency * problem.stepper.dt])
-        mode = critical_pairs(steady.linearize(z[None]), angle)[1]
+        linear, multiplier = steady.linearize(z[None]), cmath.exp(1j * angle[0])
+        waves = wave_directions(linear, multiplier) if problem.is_uniform(z) else []
+        if len(waves) == 1:
+            return None
+        mode = critical_pairs(linear, angle)[1]
+        if waves:  # one to the left and one to the right make a standing wave
+            both = (waves[0] + waves[1])[None, :-1]
+            mode = linear.act(both[None])[0] - multiplier.conjugate() * both
         wave = (torch.exp(2j * math.pi / count * z.new_tensor(range(count)))[:, None] * mode).real
         sized = replace(dynamics, scale=steady.size(z) * dynamics.scale)
         orbits, rest = Orbits(sized, problem.solver, count), problem.state(z)

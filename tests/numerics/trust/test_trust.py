@@ -110,3 +110,12 @@ def test_an_old_checkpoint_keeps_the_error_bar_that_its_release_gave(root):
     model = lno.load(root / "tests/fixtures/format_1/randonet.ckpt")
     (fold,) = lno.bifurcation_diagram(model).special_points
     assert (fold.parameter, fold.uncertainty) == pytest.approx((3.55433, 0.025106), rel=1e-3)
+
+
+def test_no_band_is_finer_than_the_rounding_of_the_data():
+    """Runs that rest on 1/3 all repeat the same error of single precision."""
+    starts = np.linspace(-1, 1, 30)[:, None, None]
+    u = 1 / 3 + starts * 0.5 ** np.arange(60)[:, None]
+    model = lno.fit(lno.Trajectories.from_arrays(u.astype("f4"), dt=1.0), delays=0)
+    (steady,) = lno.steady_states(model)
+    assert steady.trusted and abs(steady.state.item() - 1 / 3) < steady.band.item() < 1e-6

@@ -83,22 +83,38 @@ def test_a_state_that_the_runs_leave_has_its_rates_within_their_error_bars(name,
         assert error < min(4 * steady.rate_uncertainty[0], 2e-3)
 
 
-def test_travelling_waves_are_followed_from_the_one_hopf_point_of_a_ring():
-    """A' = (p + i) A - (1 + d²/dx²)² A - |A|² A has waves of size √p and speed ±1."""
+@cache
+def waves_of(bias):
+    """A' = (p + i) A - (1 + d²/dx²)² A - |A|² A. A `bias` damps the waves of one direction."""
     wavenumbers = torch.fft.fftfreq(8, 1 / 8, dtype=torch.float64)
+    rates = 1j - (1 - wavenumbers**2) ** 2 + bias * (wavenumbers - 1)
 
     def step(state, p):
-        field = torch.complex(state[0], state[1])
-        field = torch.fft.ifft(
-            torch.fft.fft(field) * (0.3 * (1j - (1 - wavenumbers**2) ** 2)).exp()
-        )
+        field = torch.fft.ifft(torch.fft.fft(torch.complex(*state)) * (0.3 * rates).exp())
         field = field * (0.3 * (p - field.real**2 - field.imag**2)).exp()
         return torch.stack([field.real, field.imag])
 
     system = lno.from_function(
         step, 0.3, guess=np.zeros((2, 8)), parameter_range=(-0.1, 0.2), length=2 * np.pi
     )
-    diagram = lno.bifurcation_diagram(system, continuation=lno.Continuation(deflation=False))
+    return system, lno.bifurcation_diagram(system, continuation=lno.Continuation(deflation=False))
+
+
+def test_standing_waves_are_the_orbits_of_a_hopf_point_that_has_waves_both_ways():
+    """To leading order they have the size √(4p/3), and decay into travelling ones at 2p/3."""
+    (branch,) = lno.orbit_branches(*waves_of(0.0))
+    orbit = min(branch.orbits, key=lambda orbit: abs(orbit.parameter - 0.02))
+    sizes = np.hypot(orbit.state[:, 0], orbit.state[:, 1])
+    assert np.ptp(sizes, axis=0).max() < 1e-6 and orbit.period == pytest.approx(2 * np.pi)
+    assert np.mean(sizes**2) == pytest.approx(2 * orbit.parameter / 3, rel=1e-2)
+    growth = np.log(abs(orbit.floquet_multipliers[0])) / orbit.period
+    assert orbit.unstable == 1 and growth == pytest.approx(2 * orbit.parameter / 3, rel=1e-2)
+    assert not lno.orbit_branches(*waves_of(0.3))
+
+
+def test_travelling_waves_are_followed_from_the_one_hopf_point_of_a_ring():
+    """They have the size √p and the speed ±1."""
+    diagram = waves_of(0.0)[1]
     (point,) = diagram.special_points
     assert point.kind == "hopf" and point.parameter == pytest.approx(0, abs=1e-7)
     waves = [branch for branch in diagram.branches if np.abs(branch.state).max() > 0.1]

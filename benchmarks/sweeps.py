@@ -1,7 +1,8 @@
 """Ten parameter sweeps as people run them: twelve values, two runs each from small noise, float32.
 
 Each starts beside a state that loses its stability within the range. The true crossings of that
-state come from the eigenvalues of the same discretised equations.
+state come from the eigenvalues of the same discretised equations. Three of them come
+again with sensor noise.
 """
 
 from collections.abc import Callable
@@ -65,6 +66,7 @@ class Sweep:
     substeps: int
     noise: float  # at the start of a run
     positive: bool = False  # the noise is a density
+    sensor: float = 0.0  # white noise on the record, over each field's standard deviation
 
     def rate(self, state: Array, p: Array | float) -> Array:
         return np.stack(self.law(self.line, p, *np.moveaxis(state, -2, 0)), -2)
@@ -137,8 +139,9 @@ class Sweep:
             k3 = self.rate(state + h / 2 * k2, p)
             state = state + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.rate(state + h * k3, p))
             saved += [state] * (step % self.substeps == 0)
-        u = np.stack(saved, 1).astype("f4")
-        return {"u": u, "x": self.line.x, "dt": self.dt, "parameter": values}
+        u = np.stack(saved, 1)
+        u += self.sensor * u.std((0, 1, 3), keepdims=True) * rng.standard_normal(u.shape)
+        return {"u": u.astype("f4"), "x": self.line.x, "dt": self.dt, "parameter": values}
 
     def data(self, rng: np.random.Generator) -> lno.Trajectories:
         return lno.Trajectories.from_arrays(**self.arrays(rng))
@@ -239,4 +242,7 @@ SWEEPS = {
     ),
     "weather": Sweep(Line(20.0, 20, "wrap"), _weather, lambda p: [p], (0.6, 1.25), 0.25, 4, 0.05),
     "hillside": Sweep(Line(40.0, 48, "wrap"), _hillside, _green, (0.95, 1.3), 0.5, 20, 0.02),
+}
+SWEEPS |= {
+    f"noisy_{name}": replace(SWEEPS[name], sensor=0.05) for name in ("weather", "cortex", "cavity")
 }

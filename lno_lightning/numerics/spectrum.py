@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lno_lightning.numerics.solvers.arnoldi import leading_order, whole_pairs
 from lno_lightning.numerics.solvers.krylov import gaussian
+from lno_lightning.support.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ def _eigenvectors(matrices: Tensor, values: NDArray[np.complex128]) -> list[Tens
     return list((vectors / vectors.gather(1, vectors.abs().argmax(1, keepdim=True))).real)
 
 
+@one_blas_thread()
 def _eigenvalues(matrices: Tensor) -> NDArray[np.complex128]:
     """All of each matrix, or NaN. A learned Jacobian has low rank, and only its range needs the
     solver."""

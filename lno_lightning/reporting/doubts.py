@@ -24,6 +24,7 @@ NOISY = 1e-3  # noise from this share of the half-range on is what limits a fit
 RESTING = 0.3  # with a smaller share of the pairs moving, the runs are mostly at rest
 NEAR = 0.15  # of the data's range of a parameter
 SLACK = 0.02  # of a range of the data, by which a doubt may lie outside it
+ROUNDING = 1e-4  # the same, where the verdict has found it outside
 
 # What to record, for each way in which data falls short. A test follows each of them.
 CURES = {
@@ -125,7 +126,7 @@ def shortfall(doubt: Doubt, sample: DataSample, fit: Mapping[str, Any]) -> tuple
     low, high = data.min((0, 2)), data.max((0, 2))
     beyond = np.maximum(low - states.min((0, 2)), states.max((0, 2)) - high)
     beyond /= np.where(high > low, high - low, 1.0)
-    if beyond[worst := int(beyond.argmax())] > SLACK * (doubt.reason != OUTSIDE):
+    if beyond[worst := int(beyond.argmax())] > (ROUNDING if doubt.reason == OUTSIDE else SLACK):
         had, needed = span(data[:, worst], 3), span(states[:, worst], 3)
         fact = f"The runs have {space.names[worst]} = {had}, and here it is {needed}."
         return "state_range", fact

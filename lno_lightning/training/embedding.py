@@ -17,6 +17,7 @@ from lno_lightning.operators.fitting.whole_runs.forecasts import forecast_error
 from lno_lightning.operators.fitting.whole_runs.rounds import Solution
 from lno_lightning.operators.randonet.records import MOST_COORDINATES, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
+from lno_lightning.support.threads import one_blas_thread
 from lno_lightning.systems.base import System
 from lno_lightning.training.survey import ROWS, misses, products, waves
 
@@ -41,6 +42,7 @@ class Embedding:
     delays: int
 
 
+@one_blas_thread()
 def find_embedding(data: Trajectories, system: System, seed: int) -> Embedding | None:
     """None if the data is clean, or has too many coordinates to be fitted in whole runs."""
     pairs = data.pairs(quiet=True)

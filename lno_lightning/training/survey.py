@@ -22,7 +22,7 @@ AT_REST = 0.02  # the share of the fastest motion below which a state rests
 MEDIAN_DEVIATE = 0.6745  # of a normal distribution
 # Noise is what two orders of differences estimate alike. It must be above rounding, and below what
 # a coarse sample of chaos gives.
-WHITE, ROUNDING, COARSE = 0.8, 1e-9, 0.15
+WHITE, ROUNDING, COARSE = 0.8, 1e-7, 0.15
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lno_lightning.numerics.solvers.krylov import gaussian, unit
+from lno_lightning.support.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def whole_pairs(values: NDArray[np.complex128], count: int) -> int:
     return count + int(values[count - 1].imag > 0)
 
 
+@one_blas_thread()
 def _decomposed(matrices: Tensor) -> tuple[NDArray[np.complex128], Tensor]:
     arrays = matrices.numpy(force=True)  # torch's own solver can fail on low rank
     finite = np.isfinite(arrays).all((1, 2))

@@ -6,12 +6,12 @@ squares the condition number, cannot resolve that; the triangle of a QR factoris
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
 
 import torch
 from scipy.linalg import blas, cholesky, lapack
-from threadpoolctl import ThreadpoolController
 from torch import Tensor, distributed
+
+from lno_lightning.support.threads import one_blas_thread
 
 BLOCK = 10_000  # rows
 _LARGE = 1.5e9  # rows × columns², beyond which SciPy's threads repay their fight with torch's
@@ -70,14 +70,8 @@ def _cholesky(symmetric: Tensor) -> Tensor:
         return torch.from_numpy(cholesky(ordered, overwrite_a=True, check_finite=False))
 
 
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController().select(internal_api="openblas")
-
-
 def _threads(matrix: Tensor) -> AbstractContextManager[object]:
-    small = matrix.numel() * matrix.shape[1] < _LARGE
-    return _pools().limit(limits=1 if small else None)
+    return one_blas_thread(matrix.numel() * matrix.shape[1] < _LARGE)
 
 
 def reduce_rows(blocks: Iterable[Tensor]) -> Tensor:

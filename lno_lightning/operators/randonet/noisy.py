@@ -23,6 +23,7 @@ from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.records import Cosines, RecordFitter, coordinates_of
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
+from lno_lightning.support.threads import one_blas_thread
 
 DRAWS = 20  # their RMS distance from the mean gives a standard error to a sixth
 CONTRADICTS = 1.2  # the error of a fit with a symmetry, over that of one without
@@ -39,6 +40,7 @@ class NoisyFit:
     choices: dict[str, object]
 
 
+@one_blas_thread()
 def fit_noisy(
     splits: WholeRuns,
     symmetry: Symmetry,

@@ -28,6 +28,7 @@ from lno_lightning.operators.local.learning import Fit
 from lno_lightning.operators.local.whole_runs.kalman import Filter
 from lno_lightning.operators.local.whole_runs.tiles import KICK_WIDTHS, Batch, Tile
 from lno_lightning.support.progress import progress
+from lno_lightning.support.threads import one_blas_thread
 
 # Budgets. A row costs about the square of the weights and the tile's entries together.
 MOST_KEPT, MOST_WEIGHTS = 400, 700  # principal components of the features: for a field, and for all
@@ -123,6 +124,7 @@ class WholeRunFit:
             "process_noise": level(slice(KICK, None), 1.0),
         }
 
+    @one_blas_thread()
     def _settle(
         self, trial: Estimate, batches: Sequence[Batch], rounds: int, advance: Callable[[], object]
     ) -> None:

@@ -20,6 +20,7 @@ from lno_lightning.operators.randonet.kicked.regression import LEAST_NOISE, Regr
 from lno_lightning.operators.randonet.noisy import DRAWS, NoisyFit
 from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.progress import progress
+from lno_lightning.support.threads import one_blas_thread
 
 MOST_ENTRIES = 128  # of a state
 # Budgets of rows: a row costs the square of the features.
@@ -35,6 +36,7 @@ WIDEST_WEIGHT = (
 )
 
 
+@one_blas_thread()
 def fit_kicked(splits: WholeRuns, symmetry: Symmetry, settings: Learning, seed: int) -> NoisyFit:
     """The solves are SciPy's, so this works on the CPU."""
     train, test = splits.train.to("cpu"), splits.test.to("cpu")
@@ -69,6 +71,7 @@ def fit_kicked(splits: WholeRuns, symmetry: Symmetry, settings: Learning, seed: 
     return NoisyFit(code, branches, trial, None, choices)
 
 
+@one_blas_thread()
 def pilot_residuals(pairs: Pairs, symmetry: Symmetry, seed: int) -> Array:
     """Of a quick fit to these pairs, in coordinates of size 1."""
     steps = _steps(pairs, _coordinates(pairs, symmetry), symmetry)

@@ -110,6 +110,7 @@ def folds(seed: int, kind: str, shape: tuple[int, ...], runs: int, steps: int) -
 CASES: dict[str, Callable[[int], Figures]] = {
     "ring": ring,
     "noisy_ring": partial(ring, noise=0.01),
+    "noisier_ring": partial(ring, noise=0.1),
     "lengths": lengths,
     "wake": wake,
     "five_long_runs": partial(folds, kind="cell", shape=(24,), runs=5, steps=3000),

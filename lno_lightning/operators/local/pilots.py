@@ -26,7 +26,8 @@ WORTHWHILE = 0.9  # a wider window must cut the error to this share
 # Of a step, by dimension. Below this error a wider window costs time, and learns runs by heart.
 AMPLE = {1: 1e-4, 2: 1e-3}
 KERNEL_WIDTHS = 3.0  # that a window holds to each side, at least
-HEADROOM = (3.0, 1.1), (1.8, 2.0), (1.35, 2.0)  # factors on the best window, and on its error
+HEADROOM = (3.0, 1.5), (1.8, 2.5), (1.35, 2.0)  # factors on the best window, and on its error
+MOST_COST = 0.04  # of a step. Where noise sets the error, even a small factor on it is much.
 NEARLY = 0.55  # a window that holds this share of a ring takes it all, and so truncates nothing
 FAR_MODES = 4  # along each axis, of the position and of the state seen from a window
 
@@ -168,10 +169,11 @@ def best_pilot(
     radius = round(min(max(least, ladder[best]), 3 * ladder[best], ladder[-1]))
     # What a window cuts off biases the rates of all draws alike, far below a pilot's own error.
     error, fit = trial(radius, design)
-    for factor, cost in HEADROOM if error > AMPLE[len(axes)] * fit.step else ():
+    share = error / fit.step
+    for factor, cost in HEADROOM if share > AMPLE[len(axes)] else ():
         roomy = min(round(factor * radius), ladder[-1])
-        wide_error, wide = trial(roomy, (design[0], 1.0))  # features widen with the window
-        if wide_error < cost * error:
+        error, wide = trial(roomy, (design[0], 1.0))  # features widen with the window
+        if error / wide.step < min(cost * share, share + MOST_COST):
             return wide
     return fit
 

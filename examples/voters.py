@@ -8,6 +8,7 @@ opinion with the probability p. The state is the share of voters that hold the f
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 
@@ -39,6 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     diagram = lno.bifurcation_diagram(model)
     lno.save(options.folder, model, diagram, lno.escape_times(model, diagram=diagram))
+    model.save(Path(options.folder) / "model.ckpt")
     print(diagram, f"The lifetimes are drawn in {options.folder}/report.html.", sep="\n")
 
 

@@ -50,7 +50,7 @@ def summary(run: FreeRun, layout: Layout) -> dict[str, Any]:
 
     Each field counts in units of its own range. A run that overflows has an infinite error.
     """
-    time, recorded, predicted, band = vars(run).values()
+    time, recorded, predicted, band, extremes = vars(run).values()
     recorded, predicted, band = (
         x.reshape(len(x), x.shape[1], -1) for x in (recorded, predicted, band)
     )
@@ -69,7 +69,9 @@ def summary(run: FreeRun, layout: Layout) -> dict[str, Any]:
         names.append(with_unit(name, unit) + f" at {where}" * (points > 1))
     fields = torch.arange(len(liveliest), device=liveliest.device)
     traces = {"recorded": recorded, "predicted": predicted, "band": band}
+    ends = None if extremes is None else extremes.reshape(2, count, -1)[:, fields, liveliest]
     return {
+        **({} if ends is None else {"extremes": ends.T.tolist()}),
         "t": time[rows].tolist(),
         "time_unit": labels.time_unit,
         "names": names,

@@ -25,6 +25,7 @@ class FreeRun:
     recorded: Tensor
     predicted: Tensor
     band: Tensor  # one standard deviation
+    extremes: Tensor | None = None  # (2, fields, *grid): the least and greatest of any kicked run
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,8 @@ class SpecialPoint(Point):
     def cells(self) -> Cells:
         if not self.frequency:
             return super().cells()
-        return [("kind", f"{self.kind} (ω = {self.frequency:.6g}, {self.criticality})")]
+        onset = "sub- or supercritical" if self.criticality == "undetermined" else self.criticality
+        return [("kind", f"{self.kind} (ω = {self.frequency:.6g}, {onset})")]
 
 
 @dataclass(frozen=True, repr=False)

@@ -169,7 +169,8 @@ class _Escapes(Solutions):
 def _name(stretch: Sequence[Escape]) -> str:
     """By the values of its states, or of their means."""
     means = [np.nanmean(x.state) for x in stretch]
-    return f"the stable branch {'at' if stretch[0].state.size == 1 else 'of mean'} {span(means, 3)}"
+    measure = "values" if stretch[0].state.size == 1 else "mean"
+    return f"the stable branch of {measure} {span(means, 3)}"
 
 
 def _marks(stretch: Sequence[Escape], label: str, colour: str, marker: str) -> list[Mark]:

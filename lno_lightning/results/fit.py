@@ -101,14 +101,17 @@ class FitQuality(Finding):
             return {}
         t, panels = np.array(run["t"], float), []
         label, across = "held-out record" if run["held_out"] else "record", run.get("time_unit", "")
-        for name, *traces in zip(*(run[key] for key in _TRACES[1:]), strict=True):
+        # A band is symmetric, and must not reach where kicks take no run, as behind a well's wall.
+        kicked = "process_noise" in self.noises
+        extremes = (kicked and run.get("extremes")) or [(-np.inf, np.inf)] * len(run["names"])
+        for ends, name, *traces in zip(extremes, *(run[key] for key in _TRACES[1:]), strict=True):
             recorded, predicted, band = np.array(traces, float)
             # A run that blows up must not shrink the record to a line.
             low, high = padded(recorded)
             reach = 2 * low - high, 2 * high - low
             width = BAND * np.nan_to_num(band, nan=np.inf, posinf=np.inf)
             with np.errstate(invalid="ignore"):
-                edges = np.r_[predicted - width, (predicted + width)[::-1]].clip(*reach)
+                edges = np.r_[predicted - width, (predicted + width)[::-1]].clip(*ends).clip(*reach)
             known = np.isfinite(edges)
             marks = [
                 Mark(label, t, recorded[None], INK, "solid", THIN),
@@ -118,7 +121,7 @@ class FitQuality(Finding):
             heights = np.clip(padded(np.r_[recorded, edges]), *reach)
             limits = (t[0], t[-1]), (heights[0], heights[1])
             panels.append(Scene(with_unit("t", across), [name], marks, limits=limits))
-        panels[0].title = f"The free run {_outcome(run)}"
+        panels[0].title = f"The free run {_outcome(run)}" + ", and foresees no kick" * kicked
         return {"free_run": panels}
 
     def store(self, archive: Archive) -> None:

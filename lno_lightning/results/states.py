@@ -61,9 +61,10 @@ class SteadyState(Solution):
         errors = self.rate_uncertainty
         return [
             ("values", span(self.state, 7)),
+            ("their ±", short(None if self.band is None else np.nanmax(self.band))),
             ("unstable", str(self.unstable)),
             (per_time("leading rates", self.labels), leading(self.rates)),
-            ("worst ±", short(None if errors is None else errors[:LEADING].max(initial=0.0))),
+            ("rates' ±", short(None if errors is None else errors[:LEADING].max(initial=0.0))),
             *([("speed", with_error(self.speed, self.speed_uncertainty))] if self.speed else []),
         ]
 

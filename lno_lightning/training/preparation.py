@@ -125,7 +125,9 @@ def _noisy_note(stride: int, delays: int) -> str:
         note += f" A step is {stride} samples, and every sample is used (`System.stride`)."
     if delays:
         earlier = counted(delays, "earlier step")
-        note += f" Something is hidden, so the state includes {earlier} (`System.delays`)."
+        note += (
+            f" Not every variable was recorded, so the state includes {earlier} (`System.delays`)."
+        )
     return note
 
 

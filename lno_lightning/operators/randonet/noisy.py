@@ -136,7 +136,8 @@ def _free_run(
     states = decode(torch.from_numpy(runs[:, rows]))
     band = (states[1:] - states[0]).square().mean(0).sqrt()
     time = torch.from_numpy((held.time[rows] - held.time.min()) * test.layout.dt / stride)
-    return FreeRun(time, decode(torch.from_numpy(held.values[rows])), states[0], band)
+    extremes = torch.stack(states.flatten(0, 1).aminmax(dim=0))
+    return FreeRun(time, decode(torch.from_numpy(held.values[rows])), states[0], band, extremes)
 
 
 def _noise_levels(solution: Solution, code: Coordinates) -> dict[str, object]:

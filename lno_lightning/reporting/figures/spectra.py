@@ -65,9 +65,10 @@ def rates_figure(chart: Chart) -> Figure:
     for point in chart.supported:
         for index in {index for index, _ in chart.locate(point) if index < len(axes)}:
             axes[index].plot(point.place[0], 0, "o", color=RED if point.trusted else GREY, mec="k")
+    ranks = _RANKS[: max(len(_rates(rows[0])) for rows in chart.rows)]
     key: dict[str, Artist] = {
         name: Line2D([], [], color=colour, linestyle=style)
-        for name, colour, style in zip(_RANKS, COLOURS, LINE_STYLES, strict=False)
+        for name, colour, style in zip(ranks, COLOURS, LINE_STYLES, strict=False)
     }
     key["not trusted"] = Line2D([], [], color=GREY)
     if chart.rows[0][0].errors is not None:
@@ -191,7 +192,8 @@ def _listed(axes: Axes, state: Portrait) -> None:
     axes.tick_params("y", length=0)
     axes.spines["left"].set_visible(False)
     axes.locator_params("x", nbins=TICKS - 1)
-    axes.set(xlim=padded(np.append(x, 0.0)), ylim=(len(kept) - 0.5, -0.5))
+    reach = 0.0 if errors is None else 2 * errors[kept].min()  # a lone rate may be all but zero
+    axes.set(xlim=padded(np.r_[x, -reach, reach]), ylim=(len(kept) - 0.5, -0.5))
     axes.set_xlabel(literal(per_time("growth rate", state.labels)))
 
 

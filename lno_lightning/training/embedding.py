@@ -33,6 +33,7 @@ HORIZON = 8  # lags over which forecasts are compared, and as many give them the
 TRIAL_ENTRIES, ROUGH_ENTRIES = 5000, 20_000  # rows × coordinates, on which delays are tried
 WINDOWS = 200  # of the record, at most, in which forecasts are made
 GAIN = 0.9  # the share of the forecast error that one more delay must get below
+DRIFT_GAIN = 0.5  # the same under an unrecorded drift, whose detail passes for a hidden variable
 SIGNIFICANT = 4.0  # standard errors of a correlation
 
 
@@ -150,6 +151,7 @@ def _best(
     # A record with no lag is rough with kicks. They hide a delay's worth from all but a long trial,
     # and make most of the error of any forecast.
     rough = lag == 1 and data.drift is None
+    gain = DRIFT_GAIN if tuple(data.layout.parameter_names[:1]) == ("time",) else GAIN
     chosen = window % -(-window[-1] // WINDOWS) == 0
 
     def trial(order: int, stride: int) -> tuple[Solution, float]:
@@ -172,7 +174,7 @@ def _best(
         if _white(solution):
             break
         other, less = trial(order, lag)
-        if less < (error if rough and order == 2 else GAIN * error):
+        if less < (error if rough and order == 2 else gain * error):
             best, solution, error = Embedding(lag, order - 1), other, less
         elif order > 1:
             break

@@ -116,7 +116,7 @@ def _within_error(steady: Steady, saddle: Saddle) -> bool:
         found = Reduction(on, saddle.mode.expand(count, -1)).reduced(saddle.z.expand(count, -1))
         errors += [other.value - saddle.imperfection for other in found if other]
     allowed = 6 * (NARROW_GAP / max(saddle.gap, NARROW_GAP)) ** 2
-    return bool(errors) and abs(saddle.imperfection) <= allowed * scatter(np.array(errors))
+    return bool(errors and abs(saddle.imperfection) <= allowed * scatter(np.array(errors)))
 
 
 def travelling_waves(steady: Steady, hopf: Event) -> list[Point]:

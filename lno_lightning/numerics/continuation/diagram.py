@@ -76,8 +76,8 @@ def band_of(equations: Equations, verdict: Verdict) -> np.ndarray | None:
         return None
     # A run at rest repeats one rounded state, so all draws share that error.
     dynamics = equations.dynamics
-    band, state = map(dynamics.scale.new_tensor, (band, verdict.values["state"]))
-    return dynamics.reported(band.hypot(dynamics.rounding * (state.abs() + dynamics.scale)))
+    spread, state = map(dynamics.scale.new_tensor, (band, verdict.values["state"]))
+    return dynamics.reported(spread.hypot(dynamics.rounding * (state.abs() + dynamics.scale)))
 
 
 def modes_of(equations: Equations, points: Sequence[Point]) -> np.ndarray:

@@ -11,10 +11,10 @@ from torch.nn.functional import linear
 from lno_lightning.data.splits import Splits
 from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.operators.base import arguments
+from lno_lightning.operators.fitting.branch import Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.gradient import GradientOperator, like_weights
 from lno_lightning.operators.gradient.features import outer
-from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import Probes
 from lno_lightning.support.errors import require
 

@@ -17,12 +17,14 @@ from lno_lightning.multiscale.teeth import Teeth, ToothStepper
 from lno_lightning.numerics.steppers.base import Tangent
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted, arguments
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import parameter_scaling
 from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.fitting.settings import Learning
+from lno_lightning.operators.fitting.single_steps.learner import Learner
+from lno_lightning.operators.fitting.single_steps.rows import Moves, moves
 from lno_lightning.operators.randonet.directions import half_range
-from lno_lightning.operators.randonet.learning import Learner, Learning
 from lno_lightning.operators.tiled import Tiled
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import SimulatedSystem, System
@@ -135,8 +137,7 @@ class GapTooth(Tiled):
         super().build(layout, system)
         self.teeth = Teeth.on(layout.grid, self.settings["teeth"], self.settings["tooth_points"])
         self.units = Units()
-        count = len(PLACES) * (1 + self.learning.members)
-        self.branches = nn.ModuleList(Branch() for _ in range(count))
+        self.branches = nn.ModuleList(Branch() for _ in PLACES)
         self._connect()
 
     def fit(self, splits: Splits, symmetry: Symmetry, seed: int) -> None:
@@ -152,9 +153,9 @@ class GapTooth(Tiled):
                 for pairs in (splits.train, splits.validation)
             )
             directions = partial(_directions, train.thinned(1000, draws).inputs, self.layout.fields)
-            learner = Learner(self.learning, train, validation, directions, seed)
-            fitted.append(learner.learn(self.layout.fields).branches)
-        self.branches = nn.ModuleList(b for member in zip(*fitted, strict=True) for b in member)
+            learner = Learner(self.learning, train + validation, directions, seed)
+            fitted.append(learner.learn(*learner.choose(self.layout.fields)))
+        self.adopt(fitted)
         self._connect()
 
     def resized(self, teeth: int) -> "GapTooth":
@@ -179,7 +180,7 @@ class GapTooth(Tiled):
             for i in range(0, len(branches), len(PLACES))
         ]
 
-    def _samples(self, pairs: Pairs, place: int, symmetry: Symmetry, draws: Draws) -> Samples:
+    def _samples(self, pairs: Pairs, place: int, symmetry: Symmetry, draws: Draws) -> Moves:
         """Windows of three teeth: at a wall, or at random places for the interior."""
         trio = Assembly(
             replace(self.teeth, count=3), self.dt, self.settings["moments"], self.units, []
@@ -200,13 +201,14 @@ class GapTooth(Tiled):
                     end.append((teeth - self.units.mean) / self.units.scale)
         before, after = (torch.cat(end) for end in ends)
         parameter = (pairs.parameter - self.units.centre) * self.units.inverse_width
-        return Samples(
+        samples = Samples(
             trio.inputs(before)[:, place],
             parameter.repeat(copies, 1),
             after[:, :, place].flatten(1),
             (after - before).flatten(1).norm(dim=1),
             pairs.trajectory.repeat(copies),
         )
+        return moves(samples, before[:, :, place].flatten(1), self.learning.focus)
 
 
 def _directions(

@@ -1,12 +1,14 @@
 """What the local and the gap-tooth operator share: small branches, laid out over a domain."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
 from lno_lightning.operators.base import Operator
+from lno_lightning.operators.fitting.branch import Branch
+from lno_lightning.operators.fitting.single_steps.learner import Learned
 
 
 class Tiled(Operator):
@@ -26,6 +28,18 @@ class Tiled(Operator):
 
     def members(self) -> Sequence[TimeStepper]:
         return self.networks[1:]
+
+    def adopt(self, places: Sequence[Learned]) -> None:
+        """Take the branches of each place in the domain: the main ones, then each draw's."""
+        rows = zip(*(place.branches for place in places), strict=True)
+        self.branches = nn.ModuleList(branch for row in rows for branch in row)
+        self.error_ratio.fill_(places[0].error_ratio)
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        count = len({name.split(".")[1] for name in state if name.startswith("branches.")})
+        self.branches = nn.ModuleList(Branch() for _ in range(count))
+        super().restore(state)
+        self._connect()
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         super()._apply(fn, recurse)

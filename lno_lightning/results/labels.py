@@ -72,9 +72,10 @@ class Labels:
         """The reverse of `shown`, for a stepper's `shape`. Delays are those of a state at rest."""
         if self.mask is not None and states.shape[-self.mask.ndim :] == self.mask.shape:
             states = states[..., torch.as_tensor(self.mask, device=states.device)]
-        if not self.delays or states.ndim == 0 or states.shape[-len(shape) :] == shape:
+        if not self.delays or states.shape[-len(shape) :] == shape:
             return states
         recorded = shape[0] // (1 + self.delays), *shape[1:]
+        states = states if states.ndim else states.expand(recorded)
         if states.numel() % (shape.numel() // (1 + self.delays)):
             return states
         states = states.reshape(-1, *recorded)

@@ -12,11 +12,11 @@ from lno_lightning.data.trajectories import Pairs, Trajectories
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
 from lno_lightning.operators.fitting.whole_runs.forecasts import forecast_error
 from lno_lightning.operators.fitting.whole_runs.rounds import Solution
 from lno_lightning.operators.randonet.records import MOST_COORDINATES, RecordFitter, coordinates_of
-from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.threads import one_blas_thread
 from lno_lightning.systems.base import System
 from lno_lightning.training.survey import ROWS, misses, products, waves

@@ -10,7 +10,7 @@ from torch import Tensor
 from lno_lightning.data.trajectories import Trajectories
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.local.readout import Rows, reweighted
+from lno_lightning.operators.fitting.single_steps.rows import Rows, reweighted
 from lno_lightning.support.errors import require
 from lno_lightning.training.survey import Survey, capped, misses, products, size, unit_range, waves
 

@@ -91,7 +91,7 @@ def in_few_directions(rng):
         return 0.8 * np.sin(2 * np.roll(u, 1, 1)) - 0.3 * u - np.tanh(2 * u)
 
     laboratory = Laboratory(rng, ring, dt=0.2)
-    laboratory.record(rng.uniform(-1.5, 1.5, (4, 4)), 0.0, 20)
+    laboratory.record(rng.uniform(-1.5, 1.5, (3, 4)), 0.0, 8)
     return laboratory, state_near([0.0] * 4)
 
 

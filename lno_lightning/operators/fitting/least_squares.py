@@ -113,7 +113,9 @@ def penalised(
         shifted = penalty.clone()  # by at least its rounding error, or it may not be definite
         shifted.diagonal().add_(ridge + 1e-14 * penalty.trace() + 1e-300)
         root[:, :unknowns] = _cholesky(shifted)
-    features, targets = merged(reduced, root)[:unknowns].split([unknowns, columns - unknowns], 1)
+    system = merged(reduced, root)[:unknowns]
+    system *= 1 - 2 * (system.diagonal()[:, None] < 0)  # draws must not depend on the rows' order
+    features, targets = system.split([unknowns, columns - unknowns], 1)
     return features, targets
 
 

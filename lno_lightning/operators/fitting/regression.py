@@ -101,7 +101,7 @@ class Regression:
         ridge = max(ridge, LEAST_RIDGE)
         return least_squares.solve([self.reduced], self.unknowns, ridge, solver, penalty)
 
-    def factor(self, ridge: float, damping: float) -> Tensor:
-        """The upper triangle R for which RᵀR is the matrix of the penalised normal equations."""
+    def penalised(self, ridge: float, damping: float) -> tuple[Tensor, Tensor]:
+        """The triangular system RX = C of the readout. RᵀR is its posterior's precision."""
         ridge, penalty = max(ridge, LEAST_RIDGE), damping * self.steepness
-        return least_squares.penalised([self.reduced], self.unknowns, ridge, penalty)[0]
+        return least_squares.penalised([self.reduced], self.unknowns, ridge, penalty)

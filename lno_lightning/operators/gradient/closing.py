@@ -18,12 +18,12 @@ from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, Wrapper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.regression import NUDGE, Regression
 from lno_lightning.operators.fitting.samples import Samples, copies_for
+from lno_lightning.operators.fitting.single_steps.learner import SKETCH
 from lno_lightning.operators.randonet import RandONet
-from lno_lightning.operators.randonet.branch import Branch
-from lno_lightning.operators.randonet.learning import SKETCH
 
 HELD_OUT = 0.1  # of the training runs, on which the RandONet chooses its design
 CHECKED, PROBED = 2000, 256  # held-out pairs that judge a fit's error, and its slopes

@@ -62,7 +62,7 @@ def fit_pairs(
             break
     variance = max(least, *(x for x, error in errors.items() if WORTHWHILE * error <= least)) ** 2
     means = torch.stack([solved(variance), solved(STIFFER * variance)])
-    factor = regression.factor(RIDGE * variance, DAMPING * variance)
+    factor, _ = regression.penalised(RIDGE * variance, DAMPING * variance)
     deviations = _deviations(factor, unseen, unseen @ means[0] - held_out.targets, count, draws)
     # The average over a symmetry's images shrinks a draw, but not an error that has the symmetry.
     deviations *= len(symmetry) ** 0.5

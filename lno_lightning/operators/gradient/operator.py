@@ -13,6 +13,7 @@ from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, jvp_tangent
 from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
 from lno_lightning.operators.base import Fitted, Operator, Trial
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.regression import Regression
@@ -23,7 +24,6 @@ from lno_lightning.operators.gradient.last_layer import LastLayer, fit_pairs
 from lno_lightning.operators.gradient.records import fit_records
 from lno_lightning.operators.gradient.tap import Tap
 from lno_lightning.operators.randonet import RandONet
-from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.noisy import DRAWS
 from lno_lightning.operators.randonet.records import coordinates_of
 from lno_lightning.operators.randonet.reduced import Span
@@ -244,7 +244,9 @@ class GradientOperator(Operator):
         self.coordinates.modes = state["coordinates.modes"]  # its rank sizes the network
         self.network = cast(self.create_network(), torch.float64).eval()
         if "closing.mix" in state:
-            self.closing = Closing(self.layout, self.ensemble)
+            self.closing, prefix = Closing(self.layout, self.ensemble), "closing.random."
+            own = {k.removeprefix(prefix): x for k, x in state.items() if k.startswith(prefix)}
+            self.closing.random.restore(own)
         if "last_layer.readout" in state:
             self.last_layer, self.tap = LastLayer(), Tap()
         super().restore(state)

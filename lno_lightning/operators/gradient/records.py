@@ -6,11 +6,11 @@ from torch import Tensor
 from lno_lightning.data.splits import Splits, WholeRuns
 from lno_lightning.numerics.solvers.krylov import identity
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.branch import Branch
+from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.whole_runs.chains import BLOCKS
 from lno_lightning.operators.gradient.features import Features
-from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.noisy import NoisyFit, fit_noisy
-from lno_lightning.operators.randonet.settings import Learning
 
 
 class TrainedBranch(Branch):

@@ -1,7 +1,7 @@
 """LocalONet: its fit, what it has seen, and its copies on other domains."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -16,8 +16,11 @@ from lno_lightning.data.trajectories import Layout
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.numerics.trust.coverage import Coverage
 from lno_lightning.operators.base import Fitted, arguments
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.local.learning import Fit, Learner, Mirror
+from lno_lightning.operators.fitting.settings import Learning
+from lno_lightning.operators.fitting.single_steps.fit import Fit, Mirror
+from lno_lightning.operators.fitting.single_steps.learner import Learner
 from lno_lightning.operators.local.pilots import Pilot, best_pilot
 from lno_lightning.operators.local.resolution import axes_of, coarsened
 from lno_lightning.operators.local.sampling import WindowCode, cut, shares_of
@@ -26,8 +29,6 @@ from lno_lightning.operators.local.waves import Waves, resting, unrest, varied
 from lno_lightning.operators.local.whole_runs.rounds import WholeRunFit
 from lno_lightning.operators.local.whole_runs.tiles import Tile
 from lno_lightning.operators.local.windows import Axis, Windows
-from lno_lightning.operators.randonet.branch import Branch
-from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.operators.tiled import Tiled
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
@@ -35,7 +36,6 @@ from lno_lightning.systems.base import System
 KINDS = (*RINGS, *MIRRORS, "wall")  # a checkpoint holds their places here
 PARAMETER_WEIGHT = 0.25  # in a window's distance from the data: the members judge gaps in it
 PLANE_WIDTH = 800  # features in two dimensions, where a state has thousands of windows
-NOISY_MEMBERS = 12  # with 5, chance alone would put 3% of errors beyond three uncertainties
 MOST_JUDGED = 1024  # windows of one state that are compared with the data
 
 
@@ -154,7 +154,7 @@ class LocalONet(Tiled):
         def in_whole_runs(fit: Fit) -> WholeRunFit:
             return WholeRunFit(fit, Tile(windows, code), splits.untested, symmetry, seed)
 
-        design, noisy, fitted = None, False, []
+        design, noisy, fitted = None, False, {}
         for place in sorted(places, key=any):  # the interior's design serves the walls too
             train, validation = (code.rows(part, self.axes, place) for part in cuts[place])
             rows, still = train + validation, resting(train)
@@ -164,27 +164,17 @@ class LocalONet(Tiled):
             learner = Learner(learning, rows, filters, seed, mirror, probes)
             if design is None:
                 design, noisy = learner.choose(self.layout.fields)
-                if noisy and learning.ensemble is None:
-                    learner.settings = learning = replace(learning, ensemble=NOISY_MEMBERS)
             # Delays repeat a sample's noise, which the filter would take to be fresh.
             refined = in_whole_runs if noisy and not any(place) and not self.layout.delays else None
             restless = partial(unrest, code, still, moving, faint)
-            fitted.append((place, *learner.learn(design, noisy, restless, refined)))
-        choices, fitted = fitted[0][2], sorted(fitted)
-        self.branches = nn.ModuleList(
-            b for row in zip(*(branches for _, branches, _ in fitted), strict=True) for b in row
-        )
+            fitted[place] = learner.learn(design, noisy, restless, refined)
+        self.adopt([fitted[place] for place in sorted(places)])
+        choices = fitted[(0,) * len(self.axes)].choices
         self.choices = {"rank": code.modes.shape[1], "mirror": self.parity, **choices}
         self.choices["shortest_wave"] = waves.shortest()
         seen, held = ((self._middles(c.before), c.pairs.parameter) for c in (inside, unseen))
         for name, part in Coverage.of(seen, held, symmetry, PARAMETER_WEIGHT).parts().items():
             setattr(self.seen, name, part)
-        self._connect()
-
-    def restore(self, state: Mapping[str, Tensor]) -> None:
-        count = len({name.split(".")[1] for name in state if name.startswith("branches.")})
-        self.branches = nn.ModuleList(Branch() for _ in range(count))
-        super().restore(state)
         self._connect()
 
     def describe(self) -> dict[str, Any]:

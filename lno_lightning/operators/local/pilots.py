@@ -12,12 +12,12 @@ from torch import Tensor
 from lno_lightning.data.boundaries import RINGS
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.local.readout import Rows, reweighted
+from lno_lightning.operators.fitting.single_steps.rows import Rows, reweighted
 from lno_lightning.operators.local.sampling import Cuts, WindowCode, cut, outputs, shares_of
 from lno_lightning.operators.local.waves import Waves
 from lno_lightning.operators.local.windows import Axis, Windows
-from lno_lightning.operators.randonet.branch import Branch, Design
 
 ROWS, WIDTH = 4000, 250
 RADII = {1: (2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 45), 2: (1, 2, 3, 4, 6, 8)}  # by dimension

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.samples import Samples
+from lno_lightning.operators.fitting.single_steps.rows import Rows, reweighted
 from lno_lightning.operators.local.pilots import WIDTH, Pilot
-from lno_lightning.operators.local.readout import Rows, reweighted
 from lno_lightning.operators.local.windows import Windows
-from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
 
 MOST_VALUES = 4_000_000  # of the states that it is fitted to, and that it predicts

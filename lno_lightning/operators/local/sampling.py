@@ -11,12 +11,12 @@ from torch import Tensor
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
+from lno_lightning.operators.fitting.branch import Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import parameter_scaling
 from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.local.readout import LEAST_SCATTER, Rows
+from lno_lightning.operators.fitting.single_steps.rows import LEAST_SCATTER, Rows
 from lno_lightning.operators.local.windows import Axis, Windows
-from lno_lightning.operators.randonet.branch import Design
 from lno_lightning.operators.randonet.directions import half_range
 
 Place = tuple[int, ...]  # for each axis: -1 and 1 at its walls, and 0 between

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.local.sampling import Place, WindowCode
 from lno_lightning.operators.local.windows import Axis, Windows
-from lno_lightning.operators.randonet.branch import Branch
 
 CHUNK, GPU_CHUNK = 256, 16_384  # windows whose features are held at once; few stay in the cache
 FEW_WINDOWS = 200  # above this many, equal windows are evaluated once

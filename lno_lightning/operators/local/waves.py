@@ -16,10 +16,10 @@ from lno_lightning.data.boundaries import RINGS, cells, continued
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.trust.coverage import spread_out
 from lno_lightning.numerics.trust.verdict import MARGIN
-from lno_lightning.operators.local.readout import Rows
+from lno_lightning.operators.fitting.branch import Branch
+from lno_lightning.operators.fitting.single_steps.rows import Rows
 from lno_lightning.operators.local.sampling import WindowCode
 from lno_lightning.operators.local.windows import Axis, Windows
-from lno_lightning.operators.randonet.branch import Branch
 
 PROMINENT = 1e-2  # of the power of the strongest wave in the same state
 ROUNDING = 1e-11  # of the greatest mean power: single precision holds no weaker wave

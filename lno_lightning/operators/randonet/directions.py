@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout
+from lno_lightning.operators.fitting.branch import Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.randonet.branch import Design
 
 # A bump's width: the widest as a share of the axis, the widest over the narrowest, and the least in
 # sensors. It must also be narrow beside the distance over which the data's modes change.

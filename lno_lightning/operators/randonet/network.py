@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,23 +13,25 @@ from lno_lightning.data.trajectories import Layout
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Operator, Trial, arguments
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
 from lno_lightning.operators.fitting.samples import Samples, copies_for
-from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.fitting.settings import Learning
+from lno_lightning.operators.fitting.single_steps.learner import Directions, Learner
+from lno_lightning.operators.fitting.single_steps.pooling import pooled, rests_in_noise
+from lno_lightning.operators.fitting.single_steps.rows import moves
 from lno_lightning.operators.randonet.directions import Probes
-from lno_lightning.operators.randonet.fits import Directions
 from lno_lightning.operators.randonet.kicked.learning import MOST_ENTRIES, fit_kicked
-from lno_lightning.operators.randonet.learning import Learner
+from lno_lightning.operators.randonet.multipliers import unrest
 from lno_lightning.operators.randonet.noisy import fit_noisy
 from lno_lightning.operators.randonet.reduced import Reduced, Span
-from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
 from lno_lightning.systems.base import System
 
 # A symmetry is checked against a small fit without it, unless the error is a negligible share of a
 # step. The data contradicts it if that fit is so many times better.
-CHECK_WIDTH, CHECK_ROWS, NEGLIGIBLE, CONTRADICTS = 200, 2000, 2e-3, 20
+CHECK_ROWS, NEGLIGIBLE, CONTRADICTS = 2000, 2e-3, 20
 
 
 class Readout(TimeStepper):
@@ -84,7 +86,7 @@ class RandONet(Operator):
         super().build(layout, system)
         self.coordinates = Coordinates()
         self.choices: dict[str, Any] = {}
-        self._connect(Branch(self.learning.embedding) for _ in range(1 + self.learning.members))
+        self._connect([Branch(self.learning.embedding)])
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         count = sum(name.endswith(".readout") for name in state)
@@ -114,24 +116,22 @@ class RandONet(Operator):
         )
         draws = Draws(code.mean, seed, 0)
         copies = copies_for(splits.train, symmetry)
-        train = Samples.of(splits.train, code, symmetry, copies, draws)
-        validation = Samples.of(splits.validation, code, symmetry, copies, draws)
-        learning = self.learning
-        if train.rests_in_noise:  # then a slow pair is no nearer to rest than others are
-            train, validation = train.pooled(), validation.pooled()
-            learning = replace(learning, focus=learning.focus or 0.0)
-        typical = train.thinned(1000, draws).inputs
+        rows = Samples.of(splits.train, code, symmetry, copies, draws)
+        rows += Samples.of(splits.validation, code, symmetry, copies, draws)
+        rows = pooled(rows) if rests_in_noise(rows) else rows
+        typical = rows.thinned(1000, draws).inputs
 
         def directions(count: int, draws: Draws) -> Callable[[Design], Tensor]:
             return Probes(code, self.layout, typical, count, draws).directions
 
-        learner = Learner(learning, train, validation, directions, seed)
-        learned = learner.learn(self.layout.fields)
+        learner = self._learner(rows, directions, seed)
+        design, noisy = learner.choose(self.layout.fields)
+        learned = learner.learn(design, noisy, partial(unrest, rows, noisy))
         self.error_ratio.fill_(learned.error_ratio)
         self.choices = {"rank": code.rank, **learned.choices}
         self._connect(learned.branches)
         if symmetry.names:
-            self._check_symmetry(splits, symmetry, directions, seed)
+            self._check_symmetry(splits, symmetry, design, directions, seed)
 
     def forward(self, state: Tensor, parameter: Tensor) -> Tensor:
         return self.networks[0](state, parameter)
@@ -151,8 +151,12 @@ class RandONet(Operator):
     def describe(self) -> dict[str, Any]:
         return self.choices
 
+    def _learner(self, rows: Samples, directions: Directions, seed: int) -> Learner:
+        learning = self.learning
+        return Learner(learning, moves(rows, rows.inputs, learning.focus), directions, seed)
+
     def _check_symmetry(
-        self, splits: Splits, symmetry: Symmetry, directions: Directions, seed: int
+        self, splits: Splits, symmetry: Symmetry, design: Design, directions: Directions, seed: int
     ) -> None:
         """A false symmetry biases every member alike, so the ensemble would never show it."""
         code, pairs = self.coordinates, splits.validation.thinned(CHECK_ROWS // 4)
@@ -163,13 +167,7 @@ class RandONet(Operator):
         error = check.error(code.encode(symmetry.impose(self)(pairs.before, pairs.parameter)))
         if error <= NEGLIGIBLE * float(check.usual_speed) / code.rank**0.5:
             return
-        chosen = {name: x for name, x in self.choices.items() if name in vars(Design())}
-        chosen["damping"] = self.choices["damping"]
-        width = min(int(self.choices["branch_width"]), CHECK_WIDTH)
-        settings = replace(self.learning, branch_width=width, ensemble=0, **chosen)
-        (free,) = (
-            Learner(settings, train, check, directions, seed).learn(self.layout.fields).branches
-        )
+        free = self._learner(train, directions, seed).reweigh(design).solved()
         require(
             error <= CONTRADICTS * check.error(free(check.inputs, check.parameter)),
             f"The data contradicts `System.symmetry={list(symmetry.names)}`: a small fit without "

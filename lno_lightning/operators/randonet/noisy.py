@@ -13,15 +13,15 @@ from lno_lightning.data.splits import WholeRuns
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Action, Symmetry
 from lno_lightning.operators.base import FreeRun
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Chains
 from lno_lightning.operators.fitting.whole_runs.forecasts import free_runs
 from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR, SIGNIFICANT
 from lno_lightning.operators.fitting.whole_runs.rounds import Solution
 from lno_lightning.operators.fitting.whole_runs.settling import settle
-from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.records import Cosines, RecordFitter, coordinates_of
-from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.errors import require
 from lno_lightning.support.threads import one_blas_thread
 
@@ -71,7 +71,7 @@ def fit_noisy(
             "clearly more accurate. Remove what the system does not have.",
         )
     fitted = fitter.finished(pilot)
-    solution, count = fitted.solution, DRAWS if settings.ensemble is None else settings.ensemble
+    solution, count = fitted.solution, settings.members(DRAWS)
     rival, branches = fitter.rougher(fitted), [_stepping(solution, solution.readout)]
     for source, share in ((solution, count - count // 2), (rival, count // 2)):
         # The average over a symmetry's images would make draws agree more than the data allows.
@@ -79,13 +79,12 @@ def fit_noisy(
         branches += [_stepping(source, readout) for readout in source.readout + spread]
     held = chains_of(test)
     blind = _without(solution, held, seed)
-    choices = {name: x for name, x in vars(fitted.design).items() if name in vars(settings)}
     return NoisyFit(
         whole,
         branches,
         _stepping(blind, blind.readout),
         _free_run(held, blind, test, code.decode, rng),
-        choices
+        settings.chosen(fitted.design)
         | {"rank": code.rank, "branch_width": fitter.width, "focus": 0.0}
         | {"ridge": float(1 / solution.estimate.factors[0].max()), "damping": 0.0}
         | _noise_levels(solution, code),

@@ -10,8 +10,11 @@ from torch import Tensor
 
 from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.search import OF_THE_PARAMETER, search
+from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.whole_runs.chains import (
     PILOT_ENTRIES,
     Array,
@@ -20,10 +23,7 @@ from lno_lightning.operators.fitting.whole_runs.chains import (
 )
 from lno_lightning.operators.fitting.whole_runs.rounds import Estimate, Solution
 from lno_lightning.operators.fitting.whole_runs.settling import first_fit, on_other_runs, settle
-from lno_lightning.operators.randonet.branch import Branch, Design
 from lno_lightning.operators.randonet.directions import Probes
-from lno_lightning.operators.randonet.settings import Learning
-from lno_lightning.operators.randonet.tuning import OF_THE_PARAMETER, search
 
 # Budgets. A round costs the entries (rows × coordinates) times the square of the weights.
 WIDTH, MOST_WIDTH = 60, 240  # cosines that are drawn: for each input, and in all
@@ -115,9 +115,9 @@ class RecordFitter:
         self.pilot = self._thinned(pilot)
         typical = torch.from_numpy(self.pilot.states(self.pilot.values, self.pilot.steps))
         self.probes = Probes(code, layout, typical, self.width, Draws(typical, seed, 5))
-        given = {k: x for k, x in vars(settings).items() if k in vars(Design()) and x is not None}
+        given = settings.given
         self.start = replace(FIRST_DESIGN, field_weights=(1.0,) * layout.fields, **given)
-        self.fixed = {*given, "field_weights", "focus", "shrinkage"}
+        self.fixed = {*given, "field_weights", "shrinkage", "damping"}
         self.fixed |= set() if self.varying.any() else OF_THE_PARAMETER
         self.branch = branch
         if branch is not None:  # its features are settled, so there is no design to choose
@@ -172,7 +172,7 @@ class RecordFitter:
             return math.exp(min(loss / self.pilot.values.size, 1.0))
 
         # A move must gain one unit of log evidence.
-        design, _ = search(error, fitted.design, self.fixed, 1 / self.pilot.values.size, sweeps=1)
+        design = search(error, fitted.design, self.fixed, 1 / self.pilot.values.size, sweeps=1)
         start = fitted.estimate if design == fitted.design else solved(design).estimate
         other = Fitted(settle(self.pilot, start, ROUNDS, self.seed), design)
         return max(other, fitted, key=lambda fit: merit(fit.solution))

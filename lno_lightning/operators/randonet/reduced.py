@@ -6,8 +6,8 @@ from torch import Tensor
 from lno_lightning.numerics.solvers.krylov import identity
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.randonet.branch import Branch
 
 
 class Span:

@@ -8,9 +8,10 @@ from scipy.integrate import solve_ivp
 import lno_lightning as lno
 from benchmarks import problems
 from benchmarks.problems import SEPARATION, SWITCH
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.samples import Samples
-from lno_lightning.operators.randonet.branch import Branch, Design
+from lno_lightning.operators.fitting.single_steps.pooling import pooled, rests_in_noise
 
 SMALL = {"branch_width": 150, "bandwidth": 1.6, "locality": 1.0, "focus": 1.0, "ensemble": 0}
 
@@ -103,20 +104,20 @@ def test_pooling_removes_the_bias_of_noise_at_rest():
         return float((slow.inputs * slow.targets).sum() / slow.inputs.square().sum())
 
     assert multiplier(rows) < 0.6
-    assert multiplier(rows.pooled()) == pytest.approx(0.9, abs=0.03)
+    assert multiplier(pooled(rows)) == pytest.approx(0.9, abs=0.03)
 
 
 def test_only_measurement_noise_is_pooled():
     rng, times = np.random.default_rng(0), np.arange(200)
     levels, noise = rng.normal(size=(40, 1)), 0.01 * rng.normal(size=(40, 200))
-    assert rows_of(levels + noise).rests_in_noise
+    assert rests_in_noise(rows_of(levels + noise))
     for other in (
         levels * 0.99**times,
         levels + noise.cumsum(1),
         levels + 0.01 * (-1) ** times,
         noise,
     ):
-        assert not rows_of(other).rests_in_noise
+        assert not rests_in_noise(rows_of(other))
 
 
 @pytest.mark.parametrize("embedding", ["homotopy", "paper", "concatenation"])

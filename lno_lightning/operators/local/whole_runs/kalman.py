@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR
 from lno_lightning.operators.local.whole_runs.tiles import Batch, Tile
-from lno_lightning.operators.randonet.branch import Branch
 
 
 class Filter:

@@ -20,11 +20,12 @@ from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.posterior import Posterior, Prior
+from lno_lightning.operators.fitting.search import LADDERS
+from lno_lightning.operators.fitting.single_steps.fit import Fit
 from lno_lightning.operators.fitting.whole_runs.chains import Array
 from lno_lightning.operators.fitting.whole_runs.noise import KICK, SENSOR, SIGNIFICANT, rescored
 from lno_lightning.operators.fitting.whole_runs.rounds import PROBES
 from lno_lightning.operators.fitting.whole_runs.settling import SLACK
-from lno_lightning.operators.local.learning import Fit
 from lno_lightning.operators.local.whole_runs.kalman import Filter
 from lno_lightning.operators.local.whole_runs.tiles import KICK_WIDTHS, Batch, Tile
 from lno_lightning.support.progress import progress
@@ -67,12 +68,13 @@ class Estimate:
 class WholeRunFit:
     """It starts from a `fit` to single steps, whose features it keeps."""
 
+    least_damping = LADDERS["damping"][0]  # noise in the inputs damps nothing here
     estimate: Estimate  # that the last sound round started from
     sums: Sums  # there
 
     def __init__(self, fit: Fit, tile: Tile, pairs: Pairs, symmetry: Symmetry, seed: int) -> None:
         self.fit, self.tile, self.seed, fields = fit, tile, seed, tile.fields
-        regression, first = fit.regression, fit.posterior(fit.learner.settings.first_damping)
+        regression, first = fit.regression, fit.posterior(fit.design.damping)
         # Components of size 1 keep the Gram matrix within reach of single precision.
         _, sizes, axes = torch.linalg.svd(first.factor)
         sizes = sizes[: min(MOST_KEPT, MOST_WEIGHTS // fields)]
@@ -172,7 +174,7 @@ class WholeRunFit:
 
     def _summed(self, batch: Batch, estimate: Estimate) -> Sums:
         mixing, fields = self.mixing, self.tile.fields
-        branch = self.fit.branch(self._readout(estimate.weights))
+        branch = self.fit.features.branch(self._readout(estimate.weights))
         run = Filter(self.tile, batch, branch, mixing.new_tensor(estimate.variances))
         apart = torch.eye(fields, dtype=torch.float32, device=mixing.device)[:, None, :, None]
 

@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from lno_lightning.data.boundaries import RINGS, continued
 from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.whole_runs.chains import BLOCKS, SHORTEST_BLOCK
 from lno_lightning.operators.local.sampling import WindowCode, shares_of
 from lno_lightning.operators.local.windows import Axis, Windows
-from lno_lightning.operators.randonet.branch import Branch
 
 MOST_ENTRIES = 260  # of a tile. A row costs their square.
 STRETCHES, SHORTEST, LONGEST = 30, 16, 200  # that a sample should have; the steps of one

@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 import torch
 
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.whole_runs.chains import Array, Index
-from lno_lightning.operators.randonet.branch import Branch
 from lno_lightning.operators.randonet.kicked.lattice import Lattice
 
 # Budgets of cosines: those that variables own, in all and for one; those that all share; and those

@@ -12,13 +12,13 @@ from lno_lightning.data.trajectories import Pairs
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
+from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.whole_runs.chains import Array
 from lno_lightning.operators.kicks.variance import Variance
 from lno_lightning.operators.randonet.kicked.features import Features
 from lno_lightning.operators.randonet.kicked.lattice import Lattice
 from lno_lightning.operators.randonet.kicked.regression import LEAST_NOISE, Regressions, Steps, Sums
 from lno_lightning.operators.randonet.noisy import DRAWS, NoisyFit
-from lno_lightning.operators.randonet.settings import Learning
 from lno_lightning.support.progress import progress
 from lno_lightning.support.threads import one_blas_thread
 

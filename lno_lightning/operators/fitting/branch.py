@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lno_lightning.numerics.solvers.krylov import identity
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.fitting.draws import Draws
 
 EMBEDDINGS = ("homotopy", "paper", "concatenation")
+CACHED = 500_000  # numbers
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,9 @@ class Design:
     degree: int = 3  # of the linear part in the parameter; -1 for no linear part
     locality: float = 1.0  # the share of features that look at one place in the domain
     field_weights: tuple[float, ...] = (1.0,)
-    focus: float = 2.0  # a pair's weight falls with this power of its speed
-    knee: float = 1.0  # the relative speed below which a weight stops rising
+    focus: float = 2.0  # of a row's weight; see `Rows.weights`
     shrinkage: float = 1e-4  # the ridge, over the mean squared residual
+    damping: float = 0.1  # the weight of the Jacobian's mean square, over the same
 
 
 class Branch(Fitted):
@@ -46,6 +48,7 @@ class Branch(Fitted):
     def __init__(self, embedding: str = "homotopy") -> None:
         super().__init__()
         self.embedding = embedding
+        self.register_buffer("swings", torch.zeros(0, device="cpu"), persistent=False)
 
     def draw(
         self,
@@ -75,7 +78,7 @@ class Branch(Fitted):
         terms += [(j, k) for j in moving for k in range(1, degrees[j] + 1)]
         self.picks = identity(first, count)[:, [j for j, _ in terms]] / 2
         self.degrees = first.new_tensor([k for _, k in terms])
-        return self
+        return self._factored()
 
     @property
     def gain(self) -> float:
@@ -83,40 +86,32 @@ class Branch(Fitted):
         return math.sqrt(max(self.phases.shape[0], 1))
 
     def forward(self, z: Tensor, t: Tensor) -> Tensor:
-        return self.features(z, t) @ self.readout
+        linear, waves = self._linear(z, t), self._waves(z, t)
+        return linear @ self.readout[: linear.shape[-1]] + waves @ self.readout[linear.shape[-1] :]
 
     def features(self, z: Tensor, t: Tensor) -> Tensor:
-        waves = self._angles(z, t).cos()
-        if self.embedding == "paper":
-            start, end = waves.chunk(2, -1)
-            waves = torch.lerp(start, end, (1 + t[..., :1]) / 2)
-        # Powers of t/2: the high ones are small, so the ridge weighs on them more.
-        powers = self.gain * (t @ self.picks) ** self.degrees
-        return torch.cat([_outer(powers, _affine(z)), waves], -1)
+        return torch.cat([self._linear(z, t), self._waves(z, t)], -1)
 
     def jacobian(self, z: Tensor, t: Tensor) -> Tensor:
         """The derivative with respect to (z, t), as (*batch, inputs, outputs)."""
         rank, count = z.shape[-1], t.shape[-1]
-        (linear, readout), angles = self._readouts(rank), self._angles(z, t)
-        slopes, omega = -angles.sin().unsqueeze(-2), self.frequencies
+        (linear, readout), omega = self._readouts(rank), self.frequencies
         if self.embedding == "paper":
-            blend, (start, end) = (1 + t[..., :1, None]) / 2, angles.cos().chunk(2, -1)
-            first, second = (omega * slopes).chunk(2, -1)
-            by_t = torch.nn.functional.pad((end - start).unsqueeze(-2) / 2, (0, 0, 0, count - 1))
-            waves = torch.cat([torch.lerp(first, second, blend), by_t], -2) @ readout
-        elif not self._swings(rank):
-            waves = ((slopes * readout.T) @ omega.T).mT
-        elif 2 * readout.shape[1] <= rank:  # few outputs: sum over the features first
-            waves = ((slopes * readout.T) @ omega.T).mT
-            mixed = waves[..., rank + count :, :].unflatten(-2, (count, rank))
-            on_z, on_t = (t[..., None, None] * mixed).sum(-3), z[..., None, None, :] @ mixed
-            waves = waves[..., : rank + count, :] + torch.cat([on_z, on_t.squeeze(-2)], -2)
+            angles, blend = self._angles(z, t), (1 + t[..., :1]) / 2
+            (start, end), (first, second) = angles.cos().chunk(2, -1), angles.sin().chunk(2, -1)
+            slopes = torch.cat([(blend - 1) * first, -blend * second], -1)
+            by_t = pad(((end - start) @ readout / 2).unsqueeze(-2), (0, 0, 0, count - 1))
+            waves = torch.cat([_chained(omega, slopes, readout.repeat(2, 1)), by_t], -2)
+        elif self._swings(rank):
+            along, drift = z @ omega[:rank], omega[rank : rank + count]
+            stretch = (t @ self.swings).add_(1)
+            slopes = (t @ drift).add_(self.phases).addcmul_(along, stretch).sin_().neg_()
+            by_t = torch.addcmul(drift, self.swings, along.unsqueeze(-2)) * slopes.unsqueeze(-2)
+            waves = torch.cat(
+                [_chained(omega[:rank], slopes * stretch, readout), by_t @ readout], -2
+            )
         else:
-            mixed = omega[rank + count :].unflatten(0, (count, rank))
-            on_z = t @ mixed.flatten(1)
-            on_t = (z[..., None, None, :] @ mixed).squeeze(-2)
-            inner = torch.cat([on_z.unflatten(-1, mixed.shape[1:]), on_t], -2)
-            waves = inner.add_(omega[: rank + count]).mul_(slopes) @ readout
+            waves = _chained(omega, -self._angles(z, t).sin(), readout)
         half, degrees = t @ self.picks, self.degrees
         by_z = (half**degrees @ linear[:, 1:].flatten(1)).unflatten(-1, (rank, readout.shape[1]))
         rates = (degrees * half ** (degrees - 1).clamp_min(0)).unsqueeze(-2) * self.picks
@@ -140,7 +135,7 @@ class Branch(Fitted):
         linear = linear.flatten(0, 1) * self.gain / other.gain
         # By columns, which is the faster order for the products of `jacobian`.
         other.readout = torch.cat([linear, (readout @ outputs).flatten(0, 1)]).T.contiguous().T
-        return other
+        return other._factored()
 
     def plus(self, other: "Branch") -> "Branch":
         """One branch that computes the sum of the two."""
@@ -153,7 +148,7 @@ class Branch(Fitted):
         both.degrees = torch.cat([part.degrees for part in parts])
         linear = [p.readout[: -len(p.phases) // sets] * p.gain / both.gain for p in parts]
         both.readout = torch.cat([*linear, *(p.readout[-len(p.phases) // sets :] for p in parts)])
-        return both
+        return both._factored()
 
     def _readouts(self, rank: int) -> tuple[Tensor, Tensor]:
         """That of the linear part, (polynomials, 1 + rank, outputs), and that of the cosines."""
@@ -166,14 +161,54 @@ class Branch(Fitted):
         return self.frequencies.shape[0] > rank + self.picks.shape[0]
 
     def _angles(self, z: Tensor, t: Tensor) -> Tensor:
-        inputs = [z] if self.embedding == "paper" else [z, t]
-        if self._swings(z.shape[-1]):
-            inputs.append(_outer(t, z))
-        return (torch.cat(inputs, -1) @ self.frequencies).add_(self.phases)
+        rank, omega = z.shape[-1], self.frequencies
+        if not self._swings(rank):
+            inputs = z if self.embedding == "paper" else torch.cat([z, t], -1)
+            return (inputs @ omega).add_(self.phases)
+        offsets = (t @ omega[rank : rank + t.shape[-1]]).add_(self.phases)
+        return torch.addcmul(offsets, z @ omega[:rank], (t @ self.swings).add_(1))
+
+    def _waves(self, z: Tensor, t: Tensor) -> Tensor:
+        waves = self._angles(z, t).cos()
+        if self.embedding != "paper":
+            return waves
+        start, end = waves.chunk(2, -1)
+        return torch.lerp(start, end, (1 + t[..., :1]) / 2)
+
+    def _linear(self, z: Tensor, t: Tensor) -> Tensor:
+        # Powers of t/2: the high ones are small, so the ridge weighs on them more.
+        return _outer(self.gain * (t @ self.picks) ** self.degrees, _affine(z))
+
+    def _factored(self) -> Self:
+        """The homotopy's rows of Ω for tz are those for z, times one `swings` entry a feature.
+
+        Using that halves the arithmetic. Without such rows, `swings` is never read.
+        """
+        count = len(self.picks)
+        rank = max(len(self.frequencies) - count, 0) // (1 + count)
+        on_z, mixed = self.frequencies[:rank], self.frequencies[rank + count :][: count * rank]
+        products = (mixed.unflatten(0, (count, rank)) * on_z).sum(1)
+        self.swings = products / on_z.square().sum(0).clamp_min(1e-300)
+        return self
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        super()._load_from_state_dict(*arguments, **options)
+        self._factored()
+
+
+def _chained(omega: Tensor, slopes: Tensor, readout: Tensor) -> Tensor:
+    """Ω · diag(slopes) · readout for a batch of slopes, as many at a time as the cache holds."""
+    if flipped := readout.shape[1] < len(omega):  # the narrower factor is the one to scale
+        omega, readout = readout.T, omega.T
+    rows = slopes.reshape(math.prod(slopes.shape[:-1]), 1, slopes.shape[-1])
+    parts = rows.split(max(CACHED // max(omega.numel(), 1), 1))
+    product = torch.cat([readout.T @ (part * omega).flatten(0, 1).T for part in parts], 1)
+    product = product.T.reshape(*slopes.shape[:-1], len(omega), readout.shape[1])
+    return product.mT if flipped else product
 
 
 def _affine(z: Tensor) -> Tensor:
-    return torch.nn.functional.pad(z, (1, 0), value=1.0)
+    return pad(z, (1, 0), value=1.0)
 
 
 def _outer(first: Tensor, second: Tensor) -> Tensor:

@@ -5,53 +5,38 @@ value. A fit that lacks the value tⱼ differs from the whole one by the last te
 difference times (t - tⱼ) is the next term, if its coefficient were the same.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.samples import Samples, few_values
-from lno_lightning.operators.randonet.branch import Branch, Design
-from lno_lightning.operators.randonet.fits import PILOT_ROWS, PILOT_WIDTH, Fitter
+from lno_lightning.operators.fitting.samples import few_values
+from lno_lightning.operators.fitting.single_steps.rows import Rows
 
-TRIALS = 3  # values that take a turn at being held out
 # The next coefficient as a share of the last, and of the one before. For a law with no singularity
 # in the range the first is below 1. The second guards against a last one that is small by chance.
 OF_THE_LAST, OF_THE_ONE_BEFORE = 0.5, 0.15
+# That guess at an unseen term is now and then several times too small. Draws that strayed farther
+# would lose the special points altogether, so their scatter counts so many times instead.
+GAP_RATIO = 2.0
 
 
-def held_out_values(rows: Samples) -> list[tuple[Samples, Samples]]:
-    """For some inner values of each parameter that has few: the other rows, and that value's."""
-    trials = []
-    for column in rows.parameter.T:
-        values = few_values(column)
-        for value in _loneliest(values)[:-2][:TRIALS]:
-            inside = _nearest(column, values) == value
-            trials.append((rows[~inside], rows[inside]))
-    return trials
-
-
-def most_values(rows: Samples) -> float:
+def most_values(rows: Rows) -> float:
     return max(len(few_values(column)) or torch.inf for column in rows.parameter.T)
-
-
-def has_gaps(rows: Samples) -> bool:
-    return any(len(few_values(column)) > 1 for column in rows.parameter.T)
 
 
 def with_gap_errors(
     members: list[Branch],
-    fitter: Fitter,
+    fitted: Callable[[Design, Rows], Branch],
     design: Design,
-    damping: float,
-    rows: Samples,
+    rows: Rows,
     draws: Draws,
 ) -> list[Branch]:
     """Each member, plus an error that the gaps between the parameter's values could hide."""
-    members, rows = list(members), rows.thinned(PILOT_ROWS, draws)
-    width = min(fitter.settings.branch_width or PILOT_WIDTH, PILOT_WIDTH)
-    whole = fitter.pilot(design, width, rows, rows).solve(damping)
+    members, whole = list(members), fitted(design, rows)
     for axis, column in enumerate(rows.parameter.T):
         if len(values := few_values(column)) < 2:
             continue
@@ -65,7 +50,7 @@ def with_gap_errors(
             first = index // 2 % max(len(values) - 2, 1)
             omitted = order[first : first + 1 + twice]
             rest = rows[~torch.isin(place, omitted)]
-            partial = fitter.pilot(design, width, rest, rest).solve(damping)
+            partial = fitted(design, rest)
             size = (-1) ** (index // 2) * (OF_THE_ONE_BEFORE if twice else OF_THE_LAST)
             factor = size * (moved[:, axis, None] - values[omitted]).prod(1, keepdim=True)
             error = factor * (partial(rows.inputs, moved) - whole(rows.inputs, moved))
@@ -76,8 +61,7 @@ def with_gap_errors(
                 focus=1.0,
                 bandwidth=design.bandwidth,
             )
-            fit = fitter.pilot(plain, width, made, made)
-            members[index] = member.plus(fit.solve(damping))
+            members[index] = member.plus(fitted(plain, made))
     return members
 
 

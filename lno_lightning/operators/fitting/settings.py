@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from lno_lightning.operators.randonet.branch import EMBEDDINGS
+from lno_lightning.operators.fitting.branch import EMBEDDINGS, Design
 from lno_lightning.support.errors import require
-
-MEMBERS = 5
-LEAST_DAMPING = 0.1  # adds a tenth to the bias that noise in the inputs causes anyway
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,6 @@ class Learning:
     locality: float | None = None
     focus: float | None = None
     ensemble: int | None = None
-    low_knees: bool = True  # whether some members weigh the pairs nearest to rest most
 
     def __post_init__(self) -> None:
         for name, allowed in (("embedding", EMBEDDINGS), ("solver", ("ridge", "tsvd"))):
@@ -45,21 +41,23 @@ class Learning:
             "`Operator.ensemble` must be 0, for no error estimate, or at least 3.",
         )
 
+    def members(self, usual: int) -> int:
+        return usual if self.ensemble is None else self.ensemble
+
     @property
-    def members(self) -> int:
-        """Of a one-step fit, where each is a fit of its own."""
-        return MEMBERS if self.ensemble is None else self.ensemble
+    def given(self) -> dict[str, Any]:
+        """The parts of a `Design` that the user has fixed."""
+        return {k: x for k, x in vars(self).items() if k in vars(Design()) and x is not None}
+
+    def chosen(self, design: Design) -> dict[str, Any]:
+        """The parts of a `Design` that the user could have fixed."""
+        return {name: x for name, x in vars(design).items() if name in vars(self)}
 
     @property
     def one_step_only(self) -> bool:
         """Whether a setting is given that has no meaning in a fit to whole runs."""
         given = any(x is not None for x in (self.ridge, self.damping, self.focus))
         return given or self.solver != "ridge" or (self.degree or 0) < 0
-
-    @property
-    def first_damping(self) -> float:
-        """That of the fits that come before it is chosen."""
-        return LEAST_DAMPING if self.damping is None else self.damping
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:

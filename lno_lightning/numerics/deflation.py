@@ -30,7 +30,7 @@ def roots_near(steady: Steady, guesses: Tensor, halt: Halt = None) -> list[Tenso
     """As `roots_from`, by a trust region. Among many unstable states a line search goes astray."""
     near, rows = approach(
         steady.residual_of,
-        lambda z, residual, _: steady.linearize(z).model(residual),
+        lambda z, residual, _: steady.linearize(z).for_newton().model(residual),
         guesses,
         2 * steady.problem.solver.max_iterations,
         halt,
@@ -96,7 +96,7 @@ def _deflated(steady: Steady, guesses: Tensor, known: list[list[Tensor]], halt: 
 
     def solve(at: Iterate) -> Step:
         z, residual = picked(at.value, at.rows), picked(at.residual, at.rows)
-        step = steady.linearize(z).solve(residual, problem.parameter_axis, 1e-6).value
+        step = steady.linearize(z).for_newton().solve(residual, problem.parameter_axis, 1e-6).value
         gaps, squares = offsets(z, at.rows)
         terms = picked(counted, at.rows) / (squares * (1 + squares))
         slope = -2 * dot(terms, dot(gaps, step[:, None])[..., 0])  # of log m, along the step

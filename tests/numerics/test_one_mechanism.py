@@ -13,7 +13,7 @@ from lno_lightning.numerics.equations.base import Equations
 from lno_lightning.numerics.equations.jacobian import Jacobian
 from lno_lightning.numerics.steady_states import find_steady_states
 from lno_lightning.numerics.steppers.function import FunctionStepper
-from lno_lightning.operators.randonet.branch import Branch
+from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.results import reasons
 from lno_lightning.support.progress import Budget
 

@@ -1,5 +1,7 @@
 """Branch points of steady states, perfect or nearly so, and the arms that leave them."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -73,12 +75,12 @@ class BranchPoint(Event):
 
 
 def find_branch_point(
-    steady: Steady, seed: Point, crossed: bool, imperfection: float
+    steady: Steady, seed: Point, crossed: bool, imperfection: float, known: Callable[[Tensor], bool]
 ) -> BranchPoint | None:
-    """The branch point near `seed`, if there is one. If `crossed`, a multiplier is 1 at the seed.
+    """The branch point near `seed`, unless there is none or it is `known`.
 
-    Two curves count as crossing if their gap is below `imperfection`, or if the draws of an
-    ensemble cannot tell the imperfection from zero.
+    If `crossed`, a multiplier is 1 at the seed. Two curves count as crossing if their gap is below
+    `imperfection`, or if the draws of an ensemble cannot tell the imperfection from zero.
     """
     problem, near = steady.problem, steady.near([seed])
     modes, both = _critical_modes(near, seed), torch.stack([seed.tangent, -seed.tangent])
@@ -97,7 +99,9 @@ def find_branch_point(
         node.arms = _arms(steady, seed.z, torch.cat([both, axis, sideways]))
         return node if len(node.arms) > 2 else None
     (saddle,) = find_saddles(near, seed.z[None], modes)
-    if saddle is None or not (saddle.gap <= imperfection or _within_error(near, saddle)):
+    if saddle is None or known(saddle.z):
+        return None
+    if not (saddle.gap <= imperfection or _within_error(near, saddle)):
         return None
     # The arms begin well beyond the gap, but a wide radius would hide the next special point.
     node.saddle, node.radius = saddle, max(RADIUS, min(3 * saddle.gap, saddle.gap + WIDEST_GAP / 2))
@@ -149,7 +153,7 @@ def _critical_modes(steady: Steady, seed: Point) -> Tensor:
     around = [
         np.sort(np.abs(spectrum.multipliers - 1))
         for z in steady.batches(beside)
-        for spectrum in steady.linearize(z).spectra()
+        for spectrum in steady.linearize(z).for_newton().spectra()
     ]
     while count < min(map(len, [here, *around])):
         if not here[count] <= 0.5 * max(side[count] for side in around):
@@ -161,7 +165,10 @@ def _critical_modes(steady: Steady, seed: Point) -> Tensor:
 def _kernel_directions(modes: Tensor) -> Tensor:
     """With several critical modes the arms are searched for, in many directions of the kernel."""
     weights = gaussian(modes, 6 * len(modes), len(modes))
-    if len(modes) <= 3:
+    if len(modes) == 2:
+        angles = math.pi / 8 * modes.new_tensor(range(16))
+        weights = torch.stack([angles.cos(), angles.sin()], 1)
+    elif len(modes) == 3:
         lattice = [row for row in product((0, 1, -1), repeat=len(modes)) if any(row)]
         weights = torch.cat([modes.new_tensor(lattice), weights, -weights])
     return unit(pad(weights @ modes, (0, 1)))
@@ -205,7 +212,7 @@ def _arms(
 def _at(steady: Steady, centre: Tensor, radius: float, directions: Tensor) -> list[Tensor]:
     """The solutions that far along the directions. F is small there, so the tolerance is too."""
     guess, tolerance = centre + radius * directions, steady.tolerance / 1000
-    linear = steady.linearize(guess)
+    linear = steady.linearize(guess).for_newton()
     roots = steady.correct(
         guess, directions, tolerance=tolerance, old=linear if linear.dense else None
     )

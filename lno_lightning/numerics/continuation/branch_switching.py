@@ -1,6 +1,6 @@
 """Branches of steady states as a graph, whose nodes are their branch points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, pairwise
 
@@ -15,6 +15,7 @@ from lno_lightning.numerics.continuation.branch_points import (
     find_branch_point,
     travelling_waves,
 )
+from lno_lightning.numerics.continuation.images import Images
 from lno_lightning.numerics.continuation.tracing import SEARCH_SHARE, Curve, Tracer, passes
 from lno_lightning.numerics.dynamical_system import STOP
 from lno_lightning.numerics.equations.base import Equations
@@ -22,16 +23,18 @@ from lno_lightning.numerics.equations.location import Event
 from lno_lightning.numerics.equations.points import Point, along, at_level, between, closest, turns
 from lno_lightning.numerics.equations.steady import Steady
 from lno_lightning.numerics.problem import SAME
+from lno_lightning.numerics.solvers.krylov import norms
 
 
 class BranchGraph(Tracer):
     """A curve that comes within a branch point's radius goes straight through it, and the arms
-    not yet walked become new starts."""
+    not yet walked become new starts. The mirror image of a stretch that is known is copied."""
 
     def __init__(self, steady: Steady, settings: Continuation) -> None:
         dynamics = steady.dynamics
         super().__init__(settings, dynamics.budget, SEARCH_SHARE if dynamics.members else 1.0)
         self.steady, self.problem = steady, steady.problem
+        self.images = Images(steady)
         self.nodes: list[BranchPoint] = []
         self._sources: dict[Tensor, tuple[BranchPoint, int]] = {}  # the arms that started curves
         self._launched: set[Event] = set()  # Hopf points whose waves have been traced
@@ -100,6 +103,11 @@ class BranchGraph(Tracer):
                 found[int(np.abs(np.subtract(parameters, float(z[-1]))).argmin())].append(z)
         return found
 
+    def walker(self, curve: Curve, step: float) -> Iterator[Point]:
+        if len(self.curves) > 1 or self.nodes:
+            self.images.extend(curve, self.curves, self.nodes)
+        return super().walker(curve, step)
+
     def walk_back(self, curve: Curve) -> str:
         source = self._sources.get(curve.points[-1].z)
         return (source and self._pass_through(curve, *source)) or self.walk(curve)
@@ -159,9 +167,10 @@ class BranchGraph(Tracer):
         elif not seeds and len(points) > 1 and _dips(points[-2], last, ahead):
             seeds = [last]  # the corner of an imperfect branch point
         for seed in (seed for seed in seeds if not self._at_node(seed.z)):
-            new = find_branch_point(self.steady, seed, bool(folds), self.settings.imperfection)
-            if new and not self._at_node(new.point.z):
-                self.nodes.append(new)
+            gap = self.settings.imperfection
+            new = find_branch_point(self.steady, seed, bool(folds), gap, self._at_node)
+            for node in (new, *self.images.of_node(new)) if new else ():
+                self.nodes += [] if self._at_node(node.point.z) else [node]
         # A lone multiplier that passes 1 where the curve does not turn is no fold.
         if len(folds) == 1 and not turned and abs(float(last.tangent[-1])) > 1e-6:
             folds[0].found = "jump" if folds[0].found == "jump" else "lost"
@@ -170,13 +179,9 @@ class BranchGraph(Tracer):
     def _arrival(self, points: list[Point], ahead: Point) -> tuple[BranchPoint, int] | None:
         """The branch point that the curve has just run into, and the arm that it came by."""
         last, hits = points[-1], []
-        for node in self.nodes:
-            reach = node.radius + 2 * (ahead.z - last.z).norm()
-            if (
-                any(last.z is arm.z for arm in node.arms)
-                or (node.point.z - last.z)[-1].abs() > reach
-            ):
-                continue  # it is on its way out, or far off
+        for node in self._nodes_near(last.z, 2 * float((ahead.z - last.z).norm())):
+            if any(last.z is arm.z for arm in node.arms):
+                continue  # it is on its way out
             centre = self.problem.aligned(node.point.z, last.z)
             fraction, distance = closest(along(last, ahead) - centre)
             hits += [(fraction, node)] if distance <= node.radius else []
@@ -235,7 +240,14 @@ class BranchGraph(Tracer):
         return self.problem.distance(z, node.point.z)
 
     def _at_node(self, z: Tensor) -> bool:
-        return any(self._gap(z, node) <= node.radius for node in self.nodes)
+        return bool(self._nodes_near(z))
+
+    def _nodes_near(self, z: Tensor, beyond: float = 0.0) -> list[BranchPoint]:
+        """Those whose radius, and so much more, reaches the point."""
+        if not self.nodes:
+            return []
+        gaps = norms(self.steady.offsets(torch.stack([node.point.z for node in self.nodes]), z))
+        return [x for x, gap in zip(self.nodes, gaps, strict=True) if gap <= x.radius + beyond]
 
     def _retraces(self, curve: Curve, ahead: Point) -> str | None:
         """A curve may run onto a copy of an earlier part of itself."""

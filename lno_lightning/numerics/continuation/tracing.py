@@ -31,6 +31,15 @@ class Curve:
     events: list[Event] = field(default_factory=list)  # their points are among `points`
     beyond: Point | None = None  # where its last step ended, if `Equations.leaves` refused that
 
+    _polygon: tuple[list[Point], Tensor, Tensor] | None = None
+
+    def polygon(self) -> tuple[Tensor, Tensor]:
+        """Its points, the last one twice, and the distances between them."""
+        if self._polygon is None or self._polygon[0] != self.points:
+            rows = torch.stack([point.z for point in (*self.points, self.points[-1])])
+            self._polygon = list(self.points), rows, rows.diff(dim=0).norm(dim=1)
+        return self._polygon[1:]
+
     def reasons(self, stopped: str | None) -> tuple[str, str]:
         """Why it ends at its first point and at its last, given why the search stopped."""
         ends = self.ends * 2 if self.ends == ["closed_loop"] else self.ends
@@ -96,10 +105,14 @@ class Tracer:
     def walk_back(self, curve: Curve) -> str:
         return self.walk(curve)
 
+    def walker(self, curve: Curve, step: float) -> Iterator[Point]:
+        """The points that follow the curve's last."""
+        return follow(curve.equations, curve.points[-1], step, self.settings)
+
     def walk(self, curve: Curve, step: float | None = None) -> str:
         """Extend the curve from its last point, and say why it ended."""
         equations, points, settings = curve.equations, curve.points, self.settings
-        walker = follow(equations, points[-1], step or settings.max_step / 4, settings)
+        walker = self.walker(curve, step or settings.max_step / 4)
         for _ in range(settings.max_points):
             if (ahead := next(walker, None)) is None:
                 return self.stalled(curve)
@@ -111,7 +124,7 @@ class Tracer:
                 return reason or self.stalled(curve)
             outcome = self.extend(curve, ahead)
             if isinstance(outcome, float):
-                walker = follow(equations, points[-1], outcome, settings)
+                walker = self.walker(curve, outcome)
             elif reason := outcome or reason or equations.ends(points):
                 return reason
         return "max_points"
@@ -161,10 +174,10 @@ def passes(equations: Equations, curve: Curve, z: Tensor) -> bool:
     points, near = curve.points, SAME * equations.size(z)
     if points[0].z.shape != z.shape or not equations.matches(curve.equations, points):
         return False
-    rows = torch.stack([point.z for point in (*points, points[-1])])
+    rows, chords = curve.polygon()
     gaps = equations.offsets(rows, z).norm(dim=1)
     # A curve is hardly longer than its chords, so most steps need no closer look.
-    possible = gaps[:-1] + gaps[1:] <= 1.1 * rows.diff(dim=0).norm(dim=1) + 2 * near
+    possible = gaps[:-1] + gaps[1:] - 1.1 * chords <= 2 * near
     steps = (
         (points[i], points[min(i + 1, len(points) - 1)]) for i in possible.nonzero()[:, 0].tolist()
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class CurveVerdicts:
 
     def _check(self) -> None:
         """The special points come first, for they matter most."""
-        total = len(self._events) + sum(len(curve.points) for curve in self.curves)
+        total = len(self._events) + sum(not p.image_of for c in self.curves for p in c.points)
         with progress("Estimating errors", total) as advance:
 
             def tick(curve: Curve) -> None:
@@ -95,9 +96,10 @@ class CurveVerdicts:
             for curve, event in self._events:
                 tick(curve)
                 self._special[event] = judge_event(curve.equations, event)
+            listed = {id(point.z) for curve in self.curves for point in curve.points}
             for curve in self.curves:
-                stride = curve.equations.stride
-                for point, verdict in judge(curve.equations, curve.points, stride=stride):
+                own = [p for p in curve.points if not (p.image_of and id(p.image_of[0]) in listed)]
+                for point, verdict in judge(curve.equations, own, stride=curve.equations.stride):
                     self._rows[id(point.z)] = verdict
                     tick(curve)
 
@@ -109,7 +111,11 @@ class CurveVerdicts:
         )
 
     def _row(self, curve: Curve, point: Point) -> Verdict:
-        return self._rows.get(id(point.z)) or self._unchecked(curve)
+        """The draws have the symmetry too, so a mirror image shares its verdict."""
+        if (own := self._rows.get(id(point.z))) or not point.image_of:
+            return own or self._unchecked(curve)
+        z, actions = point.image_of
+        return reduce(Verdict.moved, actions, self._rows.get(id(z)) or self._unchecked(curve))
 
     def _concluded(self, curve: Curve, event: Event) -> Verdict:
         """A special point needs a sound row, and its test function must clearly change sign."""

@@ -40,6 +40,7 @@ class Equations:
     least_imaginary: ClassVar[float] = 1e-8  # rounding splits a double real multiplier so far
     stride: ClassVar[int] = 1  # along a curve, points for each at which the draws find multipliers
     lookahead = 1  # steps that the driver may try at once, where calls cost more than rows
+    rounding = 0.0  # the error of a multiplier, where that is known to matter
 
     def __init__(self, dynamics: DynamicalSystem, solver: Solver | None = None) -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem(solver)
@@ -284,7 +285,8 @@ class _NewtonSteps:
     def __call__(self, at: Iterate) -> Step:
         keeps = self.equations.keeps
         if not self.sizes or any(at.sizes[row] > keeps * self.sizes[row] for row in at.rows):
-            self.linear = self.equations.take(at.rows).linearize(picked(at.value, at.rows))
+            z = picked(at.value, at.rows)
+            self.linear = self.equations.take(at.rows).linearize(z).for_newton()
             self.rows, self.own_normal = at.rows, picked(self.normal, at.rows)
         # GMRES need be no more exact than Newton's own progress.
         progress = min(at.sizes[row] / self.sizes[row] for row in at.rows) if self.sizes else 0.0

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lno_lightning.numerics.equations.black_box import BlackBox
 from lno_lightning.numerics.equations.linearization import Linearization
 from lno_lightning.numerics.problem import DISPATCH_BOUND, Problem
 from lno_lightning.numerics.solvers.arnoldi import (
@@ -57,6 +58,7 @@ class Experience:
     rounding: float | None = None  # once measured: the error of an exact action
     slow_modes: Tensor | None = None  # the latest
     clustered: bool = False  # Arnoldi has stalled, as GMRES then does; dense solvers take over
+    black_box: BlackBox | None = None  # where each column of a dense Jacobian costs calls
 
 
 class Jacobian(Linearization):
@@ -97,7 +99,12 @@ class Jacobian(Linearization):
     @cached_property
     def derivative(self) -> Tensor:
         """The stepper's, (rows, n, n + 1)."""
-        count, size = self.z.shape
+        (count, size), box = self.z.shape, self.experience.black_box
+        if box and box.problem is self.problem and count == 1:
+            if self.banded is not None:
+                by_state = self.z.new_tensor(self.banded.toarray())
+                return torch.cat([by_state, self.by_parameter.T], 1)[None]
+            return box.derivative(self.z[0], self._push_one, self.rough).T[None]
         return self.push(identity(self.z, size)[:, None].expand(-1, count, -1)).permute(1, 2, 0)
 
     @cached_property
@@ -267,6 +274,9 @@ class Jacobian(Linearization):
     def _structured(self) -> bool:
         """Whether its structure may be probed for, which is done one point at a time."""
         return len(self.z) == 1 and self.problem.solver.dense_limit > 0
+
+    def _push_one(self, changes: Tensor) -> Tensor:
+        return self.push(changes[:, None])[:, 0]
 
     def _act_on_one(self, changes: Tensor) -> Tensor:
         return self.act(changes[None])[0]

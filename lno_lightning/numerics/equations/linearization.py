@@ -30,6 +30,7 @@ class Linearization:
     stored: ClassVar[tuple[str, ...]] = ("matrix",)  # what a `Point` keeps, for solves nearby
     finest: ClassVar[float] = 1e-9  # the tolerance of GMRES, where no looser one will do
     dense = True
+    rough = False  # it only has to guide Newton's method
 
     def __init__(self, problem: Problem, z: Tensor) -> None:
         self.problem, self.z, self.restart = problem, z, problem.solver.restart
@@ -44,6 +45,10 @@ class Linearization:
     def gauge(self) -> Tensor:
         """(rows, freedoms, unknowns)."""
         return self.z.new_zeros(len(self.z), 0, self.z.shape[1])
+
+    def for_newton(self) -> Self:
+        self.rough = True
+        return self
 
     def apply(self, x: Tensor) -> Tensor:
         """G_z x, row by row."""

@@ -29,6 +29,8 @@ REACH = 0.1  # a draw's solution farther off than this, in scaled units, is anot
 class Solvable(Protocol):
     """What the locator needs of `Equations`."""
 
+    rounding: float
+
     def near(self, points: Sequence[Point]) -> Self: ...
 
     def take(self, rows: Rows) -> Self: ...
@@ -95,12 +97,17 @@ class _Secant:
 
 
 def locate(
-    equations: Solvable, first: Point, second: Point, test: Test, tangents: bool = True
+    equations: Solvable,
+    first: Point,
+    second: Point,
+    test: Test,
+    tangents: bool = True,
+    noise: float = 0.0,
 ) -> Event:
     """Brent's method between two neighbours at which `test` has different signs.
 
     Near a branch point the corrector is singular and may fail; the trials so far then stand.
-    Without `tangents`, the test reads none.
+    Without `tangents`, the test reads none. A value within its `noise` is a zero.
     """
     from scipy.optimize import brentq
 
@@ -123,7 +130,7 @@ def locate(
             raise ConvergenceError("The test function is not finite.")
         least = min(map(abs, values.values()))
         tried[fraction], values[fraction] = point, found
-        in_noise = least <= abs(found) <= FLOOR * span
+        in_noise = least <= abs(found) <= FLOOR * span or abs(found) <= min(noise, NOISE * span)
         return 0.0 if in_noise or abs(found) <= ACCURACY * span / 10 else found
 
     if values[0.0] * values[1.0] < 0:
@@ -184,7 +191,7 @@ def unit_crossings(equations: Solvable, first: Point, second: Point) -> list[Eve
         if found and abs(growth(found[-1].point) - _growth(found[-1])) <= 1e-6 * span:
             event = found[-1]
         else:
-            event = locate(equations, first, second, growth, tangents=False)
+            event = locate(equations, first, second, growth, False, equations.rounding)
         blur = max(abs(point.spectrum.trivial - 1) for point in (first, second))
         if event.found != "zero" and span <= 10 * blur:  # it is the multipliers' own error
             continue

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lno_lightning.numerics.solvers.krylov import dot
 from lno_lightning.numerics.spectrum import Spectrum
+from lno_lightning.numerics.steppers.symmetry import Action
 
 PIECES = 8  # straight ones, that stand for the curve over one step
 
@@ -19,6 +20,7 @@ class Point:
     spectrum: Spectrum
     kept: dict[str, Tensor] = field(default_factory=dict)  # see `Linearization.stored`
     excess: float | None = None  # once `Equations.excess` has measured it
+    image_of: tuple[Tensor, tuple[Action, ...]] | None = None  # another z, moved by these in turn
 
     def reversed(self) -> Self:
         return replace(self, tangent=-self.tangent)

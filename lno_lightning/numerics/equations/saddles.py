@@ -28,7 +28,7 @@ from lno_lightning.numerics.solvers.low_rank import Solve
 from lno_lightning.numerics.spectrum import NO_SPECTRUM
 
 SOUGHT = 0.2  # how far from its seed a saddle is sought
-SPACING = 1e-4  # of the Hessian's differences. It serves until its point has moved so far.
+SPACING = 1e-4  # of the Hessian's differences
 WIDEST_GAP = 0.1  # beyond this, no error estimate makes two curves a crossing
 
 
@@ -49,6 +49,7 @@ class Reduced:
     value: float  # α
     frame: Tensor  # ∂z/∂ξ, as two rows
     gradient: np.ndarray  # ∇α
+    hessian: np.ndarray
     point: Point  # the unknowns (z, α), with the linearisation that it keeps
 
 
@@ -89,15 +90,31 @@ class Reduction(Equations):
         linear = self.take(rows).linearize(roots.value[rows])
         units = identity(z, guess.shape[1])[-2:, None].expand(-1, len(rows), -1)
         slopes = torch.stack([linear.solve(rhs, axis).value for rhs in units], 1)
-        numbers = torch.cat([slopes[..., -1], linear.z[:, -1:], slopes.sum((1, 2))[:, None]], 1)
+        bends = self.take(rows).curvatures(linear, slopes[..., :-1], axis)
+        numbers = torch.cat([slopes[..., -1], bends, linear.z[:, -1:]], 1)
         found = {
-            row: Reduced(x[:-1], float(n[2]), frame[:, :-1], n[:2], Point(x, x, NO_SPECTRUM, kept))
+            row: Reduced(
+                x[:-1],
+                float(n[-1]),
+                frame[:, :-1],
+                n[:2],
+                n[2:-1].reshape(2, 2),
+                Point(x, x, NO_SPECTRUM, kept),
+            )
             for row, x, frame, n, kept in zip(
                 rows, linear.z, slopes, numbers.numpy(force=True), linear.kept(), strict=True
             )
             if np.isfinite(n).all()
         }
         return [found.get(row) for row in range(len(z))]
+
+    def curvatures(self, linear: "_Bordered", frame: Tensor, axis: Tensor) -> Tensor:
+        """∂²α/∂ξ², flat. Its right-hand sides are -F_zz on each pair of the frame's rows."""
+        z, frame = linear.z[:, :-1], frame.transpose(0, 1)
+        here = linear.jacobian.push(frame)
+        changes = [self.steady.linearize(z + SPACING * row).push(frame) - here for row in frame]
+        sides = torch.cat(changes) / SPACING
+        return torch.stack([linear.solve(side, axis, 1e-4).value[:, -1] for side in sides], 1)
 
 
 class _Bordered(Linearization):
@@ -123,27 +140,21 @@ class _Bordered(Linearization):
 
 
 def find_saddles(steady: Steady, seeds: Tensor, modes: Tensor) -> list[Saddle | None]:
-    """Newton on ∇α = 0 from each seed, with the exact gradient and a Hessian by differences."""
+    """Newton on ∇α = 0 from each seed, with the exact gradient."""
     reduction, found = Reduction(steady, modes), dict[int, Saddle]()
     ahead, here = dict(enumerate(seeds)), dict[int, Reduced]()
-    hessians: dict[int, np.ndarray] = {}
-    moved = dict.fromkeys(ahead, math.inf)
     for _ in range(15):
         if not (rows := list(ahead)):
             break
         near = [here[row] for row in rows] if here else None
         solved = reduction.take(rows).reduced(torch.stack(list(ahead.values())), near)
         here, ahead = {row: x for row, x in zip(rows, solved, strict=True) if x}, {}
-        if stale := {row: x for row, x in here.items() if moved[row] > SPACING}:
-            hessians |= _hessians(reduction, stale)
-            moved |= dict.fromkeys(stale, 0.0)
         for row, at in here.items():
-            if (principal := _principal(at, hessians[row])) is None:
+            if (principal := _principal(at)) is None:
                 continue
             curvatures, axes = principal
             step = at.z.new_tensor(-(axes @ at.gradient / curvatures) @ axes) @ at.frame
             length, distance = norms(torch.stack([step, at.z + step - seeds[row]]))
-            moved[row] += length
             if length > 1e-7 and distance <= SOUGHT:
                 ahead[row] = at.z + step
             elif distance <= SOUGHT and curvatures[0] < 0 < curvatures[1]:
@@ -151,24 +162,10 @@ def find_saddles(steady: Steady, seeds: Tensor, modes: Tensor) -> list[Saddle | 
     return [found.get(row) for row in range(len(seeds))]
 
 
-def _hessians(reduction: Reduction, at: dict[int, Reduced]) -> dict[int, np.ndarray]:
-    """NaN where a neighbour cannot be solved for."""
-    near = [here for here in at.values() for _ in range(2)]
-    guesses = torch.cat([here.z + SPACING * here.frame for here in at.values()])
-    found = reduction.take([row for row in at for _ in range(2)]).reduced(guesses, near)
-    slopes = [
-        (other.gradient - here.gradient) / SPACING if other else np.full(2, np.nan)
-        for other, here in zip(found, near, strict=True)
-    ]
-    return dict(zip(at, np.reshape(slopes, (-1, 2, 2)), strict=True))
-
-
-def _principal(at: Reduced, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _principal(at: Reduced) -> tuple[np.ndarray, np.ndarray] | None:
     """The curvatures and their axes in ξ, measured in true distances; None if it is degenerate."""
-    if not np.isfinite(hessian).all():
-        return None
     whiten = np.linalg.inv(np.linalg.cholesky((at.frame @ at.frame.T).numpy(force=True)))
-    curvatures, axes = np.linalg.eigh(whiten @ (hessian + hessian.T) @ whiten.T / 2)
+    curvatures, axes = np.linalg.eigh(whiten @ (at.hessian + at.hessian.T) @ whiten.T / 2)
     regular = np.abs(curvatures).min() > 1e-9 * np.abs(curvatures).max()
     return (curvatures, axes.T @ whiten) if regular else None
 

@@ -6,12 +6,14 @@ from torch import Tensor
 
 from lno_lightning.numerics.dynamical_system import STOP, DynamicalSystem
 from lno_lightning.numerics.equations.base import BATCH_NUMBERS, Equations
+from lno_lightning.numerics.equations.black_box import BlackBox
 from lno_lightning.numerics.equations.jacobian import Experience, Jacobian
 from lno_lightning.numerics.equations.location import Event
 from lno_lightning.numerics.equations.points import Point
 from lno_lightning.numerics.problem import DISPATCH_BOUND, Solver
 
 LOOKAHEAD = 8
+DIFFERENCED = 2e-11  # the error of a multiplier by central differences
 FEW_UNKNOWNS = 48  # up to which a dense Jacobian costs little more than a call
 SPLIT = 5e-3  # the arclength over which the growth changes by as much as a split pair turns
 LARGE, STILL = 10.0, 1e-3  # a state, in scales; a change of the parameter, in ranges
@@ -31,6 +33,9 @@ class Steady(Equations):
         self.vectorised = all(
             getattr(part, "vectorised", True) for part in dynamics.stepper.modules()
         )
+        self.call_by_call = not self.vectorised and size > FEW_UNKNOWNS // 4  # a batch saves none
+        self.experience.black_box = BlackBox(self.problem) if self.call_by_call else None
+        self.rounding = DIFFERENCED * self.call_by_call
         self.lookahead = min(LOOKAHEAD, self.capacity) if self.vectorised and size <= limit else 1
 
     def residual(self, z: Tensor) -> Tensor:
@@ -68,7 +73,7 @@ class Steady(Equations):
     @property
     def capacity(self) -> int:
         size, solver = self.problem.size, self.problem.solver
-        if not self.vectorised and size > FEW_UNKNOWNS // 4:  # a batch would save no call
+        if self.call_by_call:
             return 1
         if size <= solver.dense_limit:
             return super().capacity

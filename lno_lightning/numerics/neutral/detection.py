@@ -1,6 +1,8 @@
-"""Asking a time-stepper which neutral directions it has."""
+"""Asking a time-stepper which neutral directions and mirror symmetries it has."""
 
 import math
+from contextlib import suppress
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from lno_lightning.numerics.neutral.shifts import Ring, Shifts
 from lno_lightning.numerics.solvers.krylov import gaussian, identity
 from lno_lightning.numerics.steppers.base import TimeStepper
+from lno_lightning.numerics.steppers.symmetry import Action
 
 SMALLEST_RING = 8  # points
 WHOLE_SEARCH = 128  # up to this many entries any weights are found; above, sums of fields
@@ -55,6 +58,24 @@ def ring_of(stepper: TimeStepper, guess: Tensor, scale: Tensor, p: Tensor) -> Ri
         if not any(defect > LATTICE for defect in defects):
             return ring
     return None
+
+
+def mirrors_of(stepper: TimeStepper, guess: Tensor, scale: Tensor, p: Tensor) -> list[Action]:
+    """The changes of sign, and flips of a state's last two axes, that commute with the step."""
+    states = guess + 0.3 * scale * gaussian(guess, len(p), *guess.shape)
+    axes = [axis for axis in (-2, -1)[max(2 - guess.ndim, 0) :] if guess.shape[axis] > 1]
+    flips = [(), *((axis,) for axis in axes), *[tuple(axes)] * (len(axes) > 1)]
+
+    def step(states: Tensor) -> Tensor:
+        return stepper.observe(stepper(stepper.lift(states), p))
+
+    found = []
+    for action in [Action(*choice) for choice in product((1, -1), flips)][1:]:
+        with suppress(Exception):  # a user's step may refuse a negative state in any way
+            after = step(states)
+            if (step(action(states)) - action(after)).norm() < ROUNDING * (after - states).norm():
+                found.append(action)
+    return found
 
 
 def conserved_by(stepper: TimeStepper, guess: Tensor, scale: Tensor, p: Tensor) -> Tensor | None:

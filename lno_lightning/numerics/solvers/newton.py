@@ -141,7 +141,7 @@ def newton(
                 value = placed(value, moved, picked(trial, places))
                 residual = placed(residual, moved, picked(reached, places))
             for row, place in taken.items():
-                slow += [row] if new_sizes[place] > 0.1 * sizes[row] else []
+                slow += [row] if new_sizes[place] > 0.5 * sizes[row] else []
                 sizes[row] = new_sizes[place]
                 merits[row].append(new_merits[place])
             if not (searching := [row for row in searching if row not in taken]):

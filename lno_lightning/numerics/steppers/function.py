@@ -61,13 +61,15 @@ class FunctionStepper(TimeStepper):
         states = state.reshape(-1, *state.shape[parameter.ndim - 1 :])
         states = states.squeeze(1) if self.squeeze else states
         values = parameter.reshape(len(states), -1).squeeze(-1)
-        self.route = self.route or self._find_route(states[:1], values[:1])
+        if self.route is None:
+            self.route = self._find_route(states[:1], values[:1])
         result = self._call(self.route, states, values)
-        require(
-            result.shape == states.shape and result.dtype == states.dtype,
-            f"step(u, p) must return a state like u, float64 of shape {tuple(states.shape[1:])}, "
-            f"not {str(result.dtype).removeprefix('torch.')} of shape {tuple(result.shape[1:])}.",
-        )
+        if result.shape != states.shape or result.dtype != states.dtype:
+            kind = str(result.dtype).removeprefix("torch.")
+            raise InputError(
+                "step(u, p) must return a state like u, float64 of shape "
+                f"{tuple(states.shape[1:])}, not {kind} of shape {tuple(result.shape[1:])}."
+            )
         return result.reshape(state.shape)
 
     def linearize(self, state: Tensor, parameter: Tensor) -> Tangent:
@@ -113,7 +115,7 @@ class FunctionStepper(TimeStepper):
         order = np.lexsort(numbers.reshape(len(copies), -1).T).tolist()
         with np.errstate(all="ignore"):
             results = {row: self.step(copies[row], given[row]) for row in order}
-        stacked = np.stack([results[row] for row in range(len(copies))])
+        stacked = np.array([results[row] for row in range(len(copies))])
         return torch.from_numpy(stacked).to(states.device)
 
 

@@ -20,6 +20,7 @@ from lno_lightning.numerics.equations.points import Point
 from lno_lightning.numerics.solvers.krylov import norms, tiled
 from lno_lightning.numerics.spectrum import Spectrum
 from lno_lightning.numerics.steppers.rowwise import Drawn
+from lno_lightning.numerics.steppers.symmetry import Action
 from lno_lightning.results import reasons
 
 MARGIN = 4.0  # the uncertainties that must lie between a quantity and zero, for its sign to count
@@ -47,6 +48,17 @@ class Verdict:
         if name not in self.errors or agreed(self.support):
             return self.errors.get(name)
         return np.hypot(self.errors[name] * self.support**0.5, reach * (1 - self.support) ** 0.5)
+
+    def moved(self, action: Action) -> "Verdict":
+        """For the mirror image of its solution."""
+
+        def images(measures: Mapping[str, Array], by: Action) -> dict[str, Array]:
+            return {
+                k: by(torch.tensor(x)).numpy() if k == "state" else x for k, x in measures.items()
+            }
+
+        errors = images(self.errors, replace(action, sign=1))
+        return replace(self, values=images(self.values, action), errors=errors)
 
 
 def agreed(share: float) -> bool:

@@ -1,9 +1,10 @@
 """Adaptive pseudo-arclength continuation, as an iterator over the points of one curve."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import chain, islice, takewhile
 
 import numpy as np
 import torch
@@ -45,64 +46,97 @@ class Continuation:
         require(self.imperfection >= 0, "`Continuation.imperfection` must not be negative.")
 
 
-def follow(
-    equations: Equations, point: Point, step: float, settings: Continuation
-) -> Iterator[Point]:
-    """Yield the points after `point`. Ends only if the step falls below `min_step`.
+class Walker:
+    """The way ahead of one point of a curve. It ends only if the step falls below `min_step`.
 
     Where calls cost more than arithmetic, several steps are predicted from one point and solved
     as a batch. Each must then pass the tests that it would have to pass on its own.
     """
-    bend, slope, count = torch.zeros_like(point.z), np.zeros(0), 1
-    while step >= settings.min_step:
-        steps, curvature = [step], max(float(bend.norm()), 1e-9)
-        longest = min(
-            settings.max_step * equations.size(point.z), AIM * settings.max_turn / curvature
-        )
-        while len(steps) < count and curvature * (sum(steps) + longest) <= FARTHEST_TURN:
+
+    def __init__(
+        self, equations: Equations, point: Point, step: float, settings: Continuation
+    ) -> None:
+        self.equations, self.point, self.step, self.settings = equations, point, step, settings
+        self.ready = deque[Point]()  # solved, and not yet handed on; `point` is the last
+        self.bend, self.slope, self.count = torch.zeros_like(point.z), np.zeros(0), 1
+
+    @property
+    def stalled(self) -> bool:
+        return self.step < self.settings.min_step
+
+    def points(self, company: Callable[[], Sequence["Walker"]] = tuple) -> Iterator[Point]:
+        """Whenever it has to solve, the walkers of its `company` advance in the same batch."""
+        while self.ready or not self.stalled:
+            if self.ready:
+                yield self.ready.popleft()
+            else:
+                _advance([self, *company()])
+
+    def predicted(self) -> tuple[list[float], Tensor, Tensor]:
+        """Some steps, with the guess and the normal that each has on the osculating circle."""
+        point, settings, curvature = self.point, self.settings, max(float(self.bend.norm()), 1e-9)
+        longest = settings.max_step * self.equations.size(point.z)
+        steps, longest = [self.step], min(longest, AIM * settings.max_turn / curvature)
+        while len(steps) < self.count and curvature * (sum(steps) + longest) <= FARTHEST_TURN:
             steps.append(min(2 * steps[-1], longest))
-        taken = 0
-        for ahead, length in zip(_solved(equations, point, bend, steps), steps, strict=False):
-            change = ahead.tangent - point.tangent
-            miss = ahead.z - point.z - length * point.tangent - length**2 / 2 * bend
+        angles = curvature * np.cumsum(steps)
+        weights = [
+            [np.sin(angles) / curvature, 2 * (np.sin(angles / 2) / curvature) ** 2],
+            [np.cos(angles), np.sin(angles) / curvature],
+        ]
+        frame = torch.stack([point.tangent, self.bend])
+        moves, normals = point.z.new_tensor(np.array(weights)).mT @ frame
+        guesses = point.z + moves
+        count = 1 + sum(1 for _ in takewhile(self.equations.in_range, guesses[:-1]))
+        return steps, guesses[:count], normals[:count]
+
+    def take(self, steps: Sequence[float], solved: Sequence[Point]) -> None:
+        """The solutions up to the first that fails a test. They set the next steps."""
+        settings, taken = self.settings, 0
+        for ahead, length in zip(solved, steps, strict=False):
+            point, change = self.point, ahead.tangent - self.point.tangent
+            miss = ahead.z - point.z - length * point.tangent - length**2 / 2 * self.bend
             chord, missed = norms(torch.stack([change, miss]))
             turn, careful = 2 * math.asin(min(chord / 2, 1.0)), length > settings.max_step / 32
             if (
                 not (turn <= settings.max_turn and ahead.spectrum.finite)
                 or (taken and missed > length / 3)
-                or (careful and _hides_crossings(point, ahead, slope * length))
+                or (careful and _hides_crossings(point, ahead, self.slope * length))
             ):
                 break
-            yield ahead
             shared = min(len(point.spectrum.growth), len(ahead.spectrum.growth))
-            slope = (ahead.spectrum.growth[:shared] - point.spectrum.growth[:shared]) / length
-            bend = (change - (change @ ahead.tangent) * ahead.tangent) / length
-            step = min(
-                settings.max_step * equations.size(ahead.z),
+            self.slope = (ahead.spectrum.growth[:shared] - point.spectrum.growth[:shared]) / length
+            self.bend = (change - (change @ ahead.tangent) * ahead.tangent) / length
+            self.step = min(
+                settings.max_step * self.equations.size(ahead.z),
                 length * min(2.0, AIM * settings.max_turn / max(turn, 1e-9)),
             )
-            point, taken = ahead, taken + 1
-        step = step if taken else step / 2
-        count = min(equations.lookahead, 4 * taken) if taken == len(steps) else max(taken, 1)
+            self.point, taken = ahead, taken + 1
+            self.ready.append(ahead)
+        self.step /= 1 if taken else 2
+        most = self.equations.lookahead
+        self.count = min(most, 4 * taken) if taken == len(steps) else max(taken, 1)
 
 
-def _solved(equations: Equations, point: Point, bend: Tensor, steps: list[float]) -> list[Point]:
-    """The solutions that many steps along the osculating circle, up to the first that fails."""
-    lengths, curvature = np.cumsum(steps), max(float(bend.norm()), 1e-9)
-    angles = curvature * lengths
-    weights = [
-        [np.sin(angles) / curvature, 2 * (np.sin(angles / 2) / curvature) ** 2],
-        [np.cos(angles), np.sin(angles) / curvature],
-    ]
-    moves, normals = point.z.new_tensor(np.array(weights)).mT @ torch.stack([point.tangent, bend])
-    guesses = point.z + moves
-    count = 1 + sum(1 for _ in takewhile(equations.in_range, guesses[:-1]))
-    guesses, normals = guesses[:count], normals[:count]
-    near = equations.near([point])
-    roots = near.correct(guesses, normals)
-    misses = zip(roots.converged, norms(roots.value - guesses), lengths, strict=False)
-    rows = range([*(solved and miss <= length / 3 for solved, miss, length in misses), 0].index(0))
-    return list(near.examine(picked(roots.value, rows), picked(normals, rows))) if rows else []
+def _advance(walkers: Sequence[Walker]) -> None:
+    """One batch solves the predicted steps of all, which share their equations."""
+    steps, each, normals = zip(*(walker.predicted() for walker in walkers), strict=True)
+    anchors = [walker.point for walker, rows in zip(walkers, each, strict=True) for _ in rows]
+    near = walkers[0].equations.near(anchors if len(walkers) > 1 else anchors[:1])
+    guesses, normal = torch.cat(each), torch.cat(normals)
+    roots = near.correct(guesses, normal)
+    misses, first, sound = norms(roots.value - guesses), 0, list[range]()
+    for own, rows in zip(steps, each, strict=True):
+        reaches = enumerate(np.cumsum(own[: len(rows)]) / 3, first)
+        fine = [roots.converged[row] and misses[row] <= reach for row, reach in reaches]
+        sound.append(range(first, first + [*fine, False].index(False)))
+        first += len(rows)
+    kept = list(chain(*sound))
+    solved = iter(
+        near.take(kept).examine(picked(roots.value, kept), picked(normal, kept)) if kept else ()
+    )
+    for walker, own, places in zip(walkers, steps, sound, strict=True):
+        walker.take(own, list(islice(solved, len(places))))
 
 
 def _hides_crossings(point: Point, ahead: Point, change: np.ndarray) -> bool:

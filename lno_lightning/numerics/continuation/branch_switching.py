@@ -72,13 +72,35 @@ class BranchGraph(Tracer):
             if not self.full:
                 node.complete(self.steady)
             for index, arm in enumerate(node.arms):
-                if self.full or index in node.walked or not self.steady.in_range(arm.z):
-                    continue
-                if self.steady.excess(arm) <= STOP and not super().knows(self.steady, arm.z):
+                if not self.full and self._is_open(node, index):
                     node.walked.add(index)
                     self._sources[arm.z] = node, index
+                    self._gather(arm)
                     self.trace(self.steady, arm)
+        self.waiting.clear()
         self._launch_waves()
+
+    def _is_open(self, node: BranchPoint, index: int) -> bool:
+        arm = node.arms[index]
+        return (
+            index not in node.walked
+            and self.steady.in_range(arm.z)
+            and self.steady.excess(arm) <= STOP
+            and not super().knows(self.steady, arm.z)
+        )
+
+    def _gather(self, first: Point) -> None:
+        """The open arms advance along with the `first`. Mirror images are left to be copied."""
+        if self.steady.lookahead == 1 or self.problem.has_copies:
+            return
+        arms = [x for node in self.nodes for k, x in enumerate(node.arms) if k not in node.walked]
+        self.waiting = {arm: way for arm, way in self.waiting.items() if arm in (first, *arms)}
+        for arm in self.images.distinct([first, *arms]):
+            if arm is not first and arm not in self.waiting:
+                self.wait(self.steady, arm)
+
+    def walks_back(self, start: Point) -> bool:
+        return start.z not in self._sources
 
     def _launch_waves(self) -> None:
         for _, event in super().events:
@@ -105,7 +127,10 @@ class BranchGraph(Tracer):
 
     def walker(self, curve: Curve, step: float) -> Iterator[Point]:
         if len(self.curves) > 1 or self.nodes:
+            start = curve.points[-1]
             self.images.extend(curve, self.curves, self.nodes)
+            if curve.points[-1] is not start:
+                self.waiting.pop(start, None)
         return super().walker(curve, step)
 
     def walk_back(self, curve: Curve) -> str:

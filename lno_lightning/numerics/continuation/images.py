@@ -47,6 +47,14 @@ class Images:
                 images.append(replace(node, point=point, arms=arms, saddle=saddle, walked=set()))
         return images
 
+    def distinct(self, points: Sequence[Point]) -> list[Point]:
+        """Without those that are images of earlier ones."""
+        z = torch.stack([point.z for point in points])
+        repeats = z.new_zeros(len(z), dtype=torch.bool)
+        for action in self.actions:
+            repeats |= (torch.cdist(z, self._moved(action, z)) <= RADIUS / 10).tril(-1).any(1)
+        return [point for point, again in zip(points, repeats.tolist(), strict=True) if not again]
+
     def extend(self, curve: Curve, curves: Sequence[Curve], nodes: Sequence[BranchPoint]) -> None:
         """If the curve's last point is the image of a known one, add the images of those after it.
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 
 import torch
 from torch import Tensor
 
-from lno_lightning.numerics.continuation.arclength import Continuation, follow
+from lno_lightning.numerics.continuation.arclength import Continuation, Walker
 from lno_lightning.numerics.dynamical_system import STOP
-from lno_lightning.numerics.equations.base import Equations
+from lno_lightning.numerics.equations.base import MOST_POINTS, Equations
 from lno_lightning.numerics.equations.location import Event
 from lno_lightning.numerics.equations.points import Point, along, at_level, closest
 from lno_lightning.numerics.problem import SAME
@@ -57,6 +58,7 @@ class Tracer:
         self.stopped: str | None = None  # "interrupted" or "time_limit"
         self._advance: Callable[[], None] = lambda: None
         self._kept = 0
+        self.waiting: dict[Point, Walker] = {}  # by the point that each sets out from
 
     @property
     def full(self) -> bool:
@@ -97,22 +99,57 @@ class Tracer:
 
     def trace(self, equations: Equations, start: Point) -> None:
         self.curves.append(curve := Curve(equations, [start]))
+        back = start.reversed()
+        if self.walks_back(start):
+            self.wait(equations, back)
         curve.ends.append(self.walk(curve))
         if curve.ends != ["closed_loop"]:
-            curve.points = [point.reversed() for point in reversed(curve.points)]
+            curve.points = [back if x is start else x.reversed() for x in reversed(curve.points)]
             curve.ends.append(self.walk_back(curve))
+        self.waiting.pop(back, None)
+
+    def walks_back(self, start: Point) -> bool:
+        return True
+
+    def wait(self, equations: Equations, start: Point) -> None:
+        """Let the way from a start, whose turn will come, advance along with the present one."""
+        if equations.lookahead > 1:
+            self.waiting[start] = Walker(equations, start, self.first_step, self.settings)
+
+    @property
+    def first_step(self) -> float:
+        return self.settings.max_step / 4
 
     def walk_back(self, curve: Curve) -> str:
         return self.walk(curve)
 
     def walker(self, curve: Curve, step: float) -> Iterator[Point]:
         """The points that follow the curve's last."""
-        return follow(curve.equations, curve.points[-1], step, self.settings)
+        equations, last = curve.equations, curve.points[-1]
+        walker = self.waiting.pop(last, None) or Walker(equations, last, step, self.settings)
+        return walker.points(lambda: self._company(equations))
+
+    def _company(self, equations: Equations) -> list[Walker]:
+        """The waiting walkers, but for those whose further steps may be in vain.
+
+        Beyond a change of stability the driver may take another way.
+        """
+        going = (
+            walker
+            for start, walker in self.waiting.items()
+            if walker.equations is equations
+            and not walker.stalled
+            and len(walker.ready) < self.settings.max_points
+            and walker.point.spectrum.unstable == start.spectrum.unstable
+            and equations.in_range(walker.point.z)
+            and equations.excess(walker.point) <= STOP
+        )
+        return list(islice(going, min(equations.capacity, MOST_POINTS) // equations.lookahead - 1))
 
     def walk(self, curve: Curve, step: float | None = None) -> str:
         """Extend the curve from its last point, and say why it ended."""
         equations, points, settings = curve.equations, curve.points, self.settings
-        walker = self.walker(curve, step or settings.max_step / 4)
+        walker = self.walker(curve, step or self.first_step)
         for _ in range(settings.max_points):
             if (ahead := next(walker, None)) is None:
                 return self.stalled(curve)

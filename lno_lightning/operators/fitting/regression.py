@@ -12,6 +12,7 @@ from lno_lightning.operators.fitting.samples import Samples
 
 CHUNK = 256  # rows of features that are made at a time, and so stay in the cache
 SLOPE_ROWS = 2  # for each unknown. With fewer, a fit finds slopes that the sample misses.
+SKETCH = 4  # rows for each unknown, to which clean data is summed; the residual grows by 15%
 NUDGE = 1e-5  # of the central differences that sample the Jacobian
 LEAST_RIDGE = 1e-26  # the square of the features' rounding error, with room to spare
 

@@ -20,9 +20,8 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
 from lno_lightning.operators.fitting.branch import Branch
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import NUDGE, Regression
+from lno_lightning.operators.fitting.regression import NUDGE, SKETCH, Regression
 from lno_lightning.operators.fitting.samples import Samples, copies_for
-from lno_lightning.operators.fitting.single_steps.learner import SKETCH
 from lno_lightning.operators.randonet import RandONet
 
 HELD_OUT = 0.1  # of the training runs, on which the RandONet chooses its design

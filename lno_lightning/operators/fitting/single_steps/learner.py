@@ -46,7 +46,6 @@ PILOT_WIDTH, PILOT_ROWS = 300, 3200  # enough to rank designs
 NOISY_ROWS = 11_000  # few noisy rows favour a design that is too plain for many
 GAIN, NOISY_GAIN = 0.03, 0.0005  # of the error, that a move must save; noise hides most of a gain
 ROWS_A_FEATURE = 3  # at least, or a fit interpolates its rows
-SKETCH = 4  # rows for each unknown, to which clean data is summed; the residual grows by 15%
 MOST_FIELDS = 4  # more share one weight, or the search would grow with their number
 MEMBERS, NOISY_MEMBERS = 5, 12  # draws
 
@@ -122,7 +121,7 @@ class Learner:
             pilot = self.pilot(design, self.sample, -(-width // 2))
             rows = self.rows.weighed_by(pilot.solved())
             advance()
-            fit = self._fit(design, width, rows, None if noisy else SKETCH, shared=True)
+            fit = self._fit(design, width, rows, None if noisy else rows.sketch, shared=True)
         belief = refined(fit) if refined else SingleSteps(fit, rows, count or MEMBERS, self.seed)
 
         @cache
@@ -141,12 +140,11 @@ class Learner:
             if trial(design)[1] > 1:
                 design = search(cost, design, vars(design).keys() - {"damping"}, 0.0, sweeps=1)
         main, *members = trial(design)[2]
-        # An error over the RMS of n draws has Student's distribution, of variance n / (n - 2).
-        ratio = (count / (count - 2)) ** 0.5 if count else 1.0
+        ratio = _error_ratio(count, fit.own_share)
         if count and any(1 < len(few_values(x)) < rows.gapless for x in rows.parameter.T):
             few = rows.thinned(PILOT_ROWS, self.draws)
             members = with_gap_errors(members, self._solved, design, few, self.draws)
-            ratio = GAP_RATIO
+            ratio = max(ratio, GAP_RATIO)
         choices = settings.chosen(design) | {"branch_width": len(main.phases), "ridge": fit.ridge}
         return Learned([main, *members], ratio, choices | belief.noise_levels())
 
@@ -190,3 +188,12 @@ class Learner:
                 place = 1 + self.draws.integers(len(values) - 2, 1)
                 chosen |= (column[:, None] - values).abs().argmin(1) == place
         return chosen
+
+
+def _error_ratio(count: int, own_share: float) -> float:
+    """An error over the RMS of n draws has Student's distribution, of variance n / (n - 2).
+
+    The model's own error counts twice. The draws show what it does to the weights, but like the
+    mean they miss what the features cannot express.
+    """
+    return math.sqrt(count / (count - 2) * (1 + own_share)) if count else 1.0

@@ -14,9 +14,6 @@ from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.regression import CHUNK, Regression
 from lno_lightning.operators.fitting.single_steps.rows import Rows
 
-# The model's own error counts twice: as what the features cannot express at a state, and as what
-# the same elsewhere does to the weights.
-OWN_ERRORS = 2
 MOST_FITTED = 0.75  # unknowns for each row; with more, the penalties decide how many are free
 
 
@@ -55,7 +52,7 @@ class Posterior:
         """
         regression, count = self.regression, len(scores)
         leverage = max(float(self._over_transpose(typical.T).square().sum(0).median()), 1.0)
-        variance = OWN_ERRORS * own_share / leverage + (1 - own_share) / regression.count
+        variance = own_share / leverage + (1 - own_share) / regression.count
         # New rows are missed by more than the fitted ones, as in generalised cross-validation.
         unseen = self.residuals / (1 - min(regression.unknowns / regression.count, MOST_FITTED))
         spread = variance**0.5 * unseen

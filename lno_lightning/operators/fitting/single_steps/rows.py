@@ -16,7 +16,7 @@ from torch.nn.functional import avg_pool1d
 
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import CHUNK
+from lno_lightning.operators.fitting.regression import CHUNK, SKETCH
 from lno_lightning.operators.fitting.samples import FEW_VALUES, Samples
 
 ROUNDS, SHRINKAGE = 3, 1e-2  # of a quick fit; its ridge, over its squared residual
@@ -35,6 +35,7 @@ class Rows(Samples):
     traits: Tensor  # a few numbers of the input, alike for rows that are alike in difficulty
     scatter: Tensor
     gapless: ClassVar[int] = SPARE_VALUES  # values of a parameter, whose gaps draws alone cover
+    sketch: ClassVar[int | None] = None  # see `Regression`
 
     @classmethod
     def alike(cls, samples: Samples, traits: Tensor) -> Self:
@@ -90,6 +91,7 @@ class Moves(Rows):
     """
 
     gapless = FEW_VALUES + 1  # a run shows fewer whole states than it does windows
+    sketch = SKETCH  # every pair is a row, where windows are drawn only as they are needed
 
     def _among_neighbours(self, squares: Tensor, predicted: Tensor) -> Tensor:
         order = (predicted - self.traits).norm(dim=1).argsort()

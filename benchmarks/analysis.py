@@ -5,12 +5,9 @@ only what every release has, so that `analysis` can run it on an earlier one.
 """
 
 import json
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -18,7 +15,6 @@ from torch.overrides import TorchFunctionMode
 
 import lno_lightning as lno
 
-ROOT, SECOND_RELEASE = Path(__file__).resolve().parent.parent, "4199cc5"
 READS = {"item", "__bool__", "__float__", "__int__", "tolist", "numpy"}
 Figures = dict[str, Any]
 
@@ -57,10 +53,9 @@ def routes(model: lno.Model, repeats: int) -> Figures:
 def analysis(repeats: int) -> Figures:
     """The Bratu diagram beside the second release's, on one checkpoint that that release wrote."""
     from benchmarks.measure import process
+    from benchmarks.release import ROOT, SECOND_RELEASE, unpacked
 
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", SECOND_RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    with unpacked(SECOND_RELEASE) as old:
         process("train.py", "task=evaluate", "hydra.run.dir=run", folder=old, source=old)
         before, now = (
             json.loads(process(__file__, f"{old}/run", str(repeats), source=source)[2])

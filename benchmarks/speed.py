@@ -17,7 +17,7 @@ from benchmarks.auto import auto
 from benchmarks.bifurcations import bifurcations
 from benchmarks.few_runs import few_runs, sindy
 from benchmarks.measure import process, timed
-from benchmarks.release import release
+from benchmarks.release import default_job, release
 from lno_lightning.data.splits import split
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting import least_squares
@@ -117,6 +117,7 @@ PARTS: dict[str, Callable[[int], Figures]] = {
         bifurcations,
         sindy,
         release,
+        default_job,
         analysis,
         device,
     )

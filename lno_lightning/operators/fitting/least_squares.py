@@ -25,10 +25,10 @@ def by_columns(like: Tensor, rows: int, columns: int) -> Tensor:
 def factor(matrix: Tensor) -> Tensor:
     """R of `matrix`, which is spent. R has its Gram matrix, and at most as many rows as columns."""
     rows, columns = matrix.shape
-    if matrix.device.type != "cpu":
+    if matrix.device.type != "cpu" or (_is_small(matrix) and torch.get_num_threads() > 1):
         return torch.linalg.qr(matrix, mode="r").R
     width = min(max(columns // 12, 32), 128, rows, columns)  # of the panels, as measured
-    with _threads(matrix):  # geqrt is up to twice as fast as the geqrf that torch calls
+    with _threads(matrix):  # a thread of geqrt is up to twice as fast as one of torch's geqrf
         factors = lapack.dgeqrt(width, matrix.numpy(), overwrite_a=True)[0]
     return torch.from_numpy(factors[:columns]).T.tril().T
 
@@ -71,7 +71,11 @@ def _cholesky(symmetric: Tensor) -> Tensor:
 
 
 def _threads(matrix: Tensor) -> AbstractContextManager[object]:
-    return one_blas_thread(matrix.numel() * matrix.shape[1] < _LARGE)
+    return one_blas_thread(_is_small(matrix))
+
+
+def _is_small(matrix: Tensor) -> bool:
+    return matrix.numel() * matrix.shape[1] < _LARGE
 
 
 def reduce_rows(blocks: Iterable[Tensor]) -> Tensor:

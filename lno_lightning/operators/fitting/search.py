@@ -16,6 +16,7 @@ LADDERS: dict[str, tuple[float, ...]] = {
     "shrinkage": (1e-8, 1e-6, 1e-4, 1e-2, 1.0),
     "damping": (1e-3, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7),
 }
+ROUGHER = 1.6  # the bandwidth of a rival fit, over the chosen one
 OF_THE_PARAMETER = {"degree", "parameter_bandwidth"}
 FIELD_STEP, FIELD_RUNGS = 8.0, 3  # a field's weight moves by that factor, so many times at most
 

@@ -13,7 +13,7 @@ from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.pod import Coordinates
-from lno_lightning.operators.fitting.search import OF_THE_PARAMETER, search
+from lno_lightning.operators.fitting.search import OF_THE_PARAMETER, ROUGHER, search
 from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.whole_runs.chains import (
     PILOT_ENTRIES,
@@ -33,7 +33,7 @@ POD_VALUES = 4_000_000  # of the snapshots that give the modes
 PILOT_ROUNDS, ROUNDS, LAST_ROUNDS = 8, 12, 10
 FIRST_KICKS = 0.002  # beside the sensor noise's variance, on runs that the readout has not yet met
 FAINTEST = 1e-7  # a principal component's size beside the first's; below it rounding shows
-ROUGHER, ROUGHER_ROUNDS = 1.6, 3  # the bandwidth of a second fit, over the first's
+ROUGHER_ROUNDS = 3
 FIRST_DESIGN = Design(bandwidth=1.0, locality=0.7)
 
 

@@ -16,9 +16,9 @@ from torch import Tensor
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import SLOPE_ROWS, Regression
+from lno_lightning.operators.fitting.regression import SKETCH, SLOPE_ROWS, Regression
 from lno_lightning.operators.fitting.samples import few_values
-from lno_lightning.operators.fitting.search import LADDERS, OF_THE_PARAMETER, search
+from lno_lightning.operators.fitting.search import LADDERS, OF_THE_PARAMETER, ROUGHER, search
 from lno_lightning.operators.fitting.settings import Learning
 from lno_lightning.operators.fitting.single_steps.fit import (
     Belief,
@@ -58,7 +58,10 @@ class Learned:
 
 
 class Learner:
-    """The fits to one set of rows. The prior on the Jacobian holds at the `probes`."""
+    """The fits to one set of rows.
+
+    The prior on the Jacobian holds alike at all the `probes`, or else at all the rows.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class Learner:
         needed = 8 * columns * (2 * min(least_squares.BLOCK, len(rows)) + 10 * columns)
         require_memory(needed, "The fit", "Lower `Operator.branch_width` or `Operator.rank`.")
         self.settings, self.rows, self.mirror, self.seed = settings, rows, mirror, seed
-        self.probes, self.draws = probes, Draws(rows.inputs, seed, 0, 1)
+        self.probes, self.draws = rows if probes is None else probes, Draws(rows.inputs, seed, 0, 1)
         self.sample = rows.thinned(PILOT_ROWS, self.draws)  # with the latest scatter
         self.varying = rows.parameter.abs().amax(0) > 0
         self._pool = cache(lambda width: directions(width, Draws(rows.inputs, seed, width, 2)))
@@ -121,14 +124,20 @@ class Learner:
             pilot = self.pilot(design, self.sample, -(-width // 2))
             rows = self.rows.weighed_by(pilot.solved())
             advance()
-            fit = self._fit(design, width, rows, None if noisy else rows.sketch, shared=True)
-        belief = refined(fit) if refined else SingleSteps(fit, rows, count or MEMBERS, self.seed)
+            sketch, rival = SKETCH if rows.whole and not noisy else None, None
+            if sketch and 1 < len(rows.groups.unique()) < PILOT_WIDTH < width:
+                design, rival = self._rival(design, width, rows)
+            fit = self._fit(design, width, rows, sketch, shared=True)
+        drawn = count or MEMBERS  # without an ensemble too, they show which multipliers are false
+        belief = refined(fit) if refined else SingleSteps(fit, rows, drawn, self.seed)
 
         @cache
         def trial(design: Design) -> tuple[float, float, list[Branch]]:
-            """Without an ensemble too, draws show which multipliers are false."""
-            error, readouts = belief.readouts(design.damping, count or MEMBERS)
+            error, readouts = belief.readouts(design.damping, drawn)
             branches = [fit.features.branch(readout) for readout in readouts]
+            if rival:  # it gives every other draw
+                others = rival.readouts(design.damping, drawn // 2)[1][1:]
+                branches[2::2] = map(rival.fit.features.branch, others)
             return error, unrest(branches), branches[: 1 + count]
 
         def cost(design: Design) -> float:
@@ -141,7 +150,7 @@ class Learner:
                 design = search(cost, design, vars(design).keys() - {"damping"}, 0.0, sweeps=1)
         main, *members = trial(design)[2]
         ratio = _error_ratio(count, fit.own_share)
-        if count and any(1 < len(few_values(x)) < rows.gapless for x in rows.parameter.T):
+        if count and any(1 < len(few_values(x)) < SPARE_VALUES for x in rows.parameter.T):
             few = rows.thinned(PILOT_ROWS, self.draws)
             members = with_gap_errors(members, self._solved, design, few, self.draws)
             ratio = max(ratio, GAP_RATIO)
@@ -150,6 +159,29 @@ class Learner:
 
     def pilot(self, design: Design, rows: Rows, width: int = PILOT_WIDTH) -> Fit:
         return self._fit(design, min(self.settings.branch_width or width, width), rows)
+
+    def _rival(self, design: Design, width: int, rows: Rows) -> tuple[Design, SingleSteps]:
+        """A fit with rougher features of its own, without some of the runs, which choose the ridge.
+
+        The full width can learn a few runs by heart, which neither a narrow pilot nor the residual
+        shows. And the posterior of smooth features knows nothing of what they lack.
+        """
+        held = rows.held_out(self.draws)
+        seen, check = rows[~held], rows[held].thinned(PILOT_ROWS // 2, self.draws)
+        rough = replace(design, bandwidth=ROUGHER * design.bandwidth)
+        fit = self._fit(rough, width - 1, seen, SKETCH)
+        features = fit.features(check.inputs, check.parameter)
+
+        def error(design: Design) -> float:
+            posterior = replace(fit, design=design).posterior(design.damping)
+            return check.error(features @ posterior.mean)
+
+        if self.settings.ridge is None:
+            start = replace(rough, shrinkage=Design.shrinkage)
+            rough = search(error, start, vars(design).keys() - {"shrinkage"}, GAIN, sweeps=1)
+        count = self.settings.members(MEMBERS) or MEMBERS
+        rival = SingleSteps(replace(fit, design=rough), seen, count // 2, self.seed + 1)
+        return replace(design, shrinkage=rough.shrinkage), rival
 
     def _solved(self, design: Design, rows: Rows) -> Branch:
         return self.pilot(design, rows).solved()

@@ -83,10 +83,9 @@ def wild_scores(
 ) -> Tensor:
     """So many gradients of the loss, (count, unknowns, outputs), with a random sign on each group.
 
-    That is the wild bootstrap. The groups are a sweep's values, or else the trajectories.
+    That is the wild bootstrap.
     """
-    labels = rows.parameter[:, 0] if rows.is_sweep else rows.trajectory
-    names, group = labels.unique(return_inverse=True)
+    names, group = rows.groups.unique(return_inverse=True)
     signs = draws.normal(len(names), count, 1).sign()
     scores = readout.new_zeros(len(readout), count * readout.shape[1])
     for part in group.new_tensor(range(len(rows))).split(CHUNK):

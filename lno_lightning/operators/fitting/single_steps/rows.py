@@ -16,8 +16,8 @@ from torch.nn.functional import avg_pool1d
 
 from lno_lightning.operators.fitting import least_squares
 from lno_lightning.operators.fitting.draws import Draws
-from lno_lightning.operators.fitting.regression import CHUNK, SKETCH
-from lno_lightning.operators.fitting.samples import FEW_VALUES, Samples
+from lno_lightning.operators.fitting.regression import CHUNK
+from lno_lightning.operators.fitting.samples import Samples
 
 ROUNDS, SHRINKAGE = 3, 1e-2  # of a quick fit; its ridge, over its squared residual
 SPARE_VALUES = 7  # of a parameter: among so many, a fit can do without some
@@ -25,7 +25,7 @@ NEIGHBOURS = 24  # rows whose misses give one its scatter
 # A state at rest can be fitted exactly, and tells no more for that. The scatter is at least this
 # share of its median, and at least this, which is about single precision.
 LEAST_SHARE, LEAST_SCATTER = 0.01, 1e-8
-MOST_SCATTER = 30  # medians. A fast row that weighed less would be fitted worse with every round.
+WORST = 0.05  # of whole states. They weigh as the next do, or each round would fit them worse.
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,7 @@ class Rows(Samples):
 
     traits: Tensor  # a few numbers of the input, alike for rows that are alike in difficulty
     scatter: Tensor
-    gapless: ClassVar[int] = SPARE_VALUES  # values of a parameter, whose gaps draws alone cover
-    sketch: ClassVar[int | None] = None  # see `Regression`
+    whole: ClassVar[bool] = False  # a row is a whole state, and not a window, which recurs
 
     @classmethod
     def alike(cls, samples: Samples, traits: Tensor) -> Self:
@@ -66,6 +65,11 @@ class Rows(Samples):
         """Whether the first parameter takes several values, and keeps each for whole runs."""
         return SPARE_VALUES <= len(self.parameter[:, 0].unique()) <= len(self.trajectory.unique())
 
+    @property
+    def groups(self) -> Tensor:
+        """Labels within which errors are alike: a sweep's values, or else the trajectories."""
+        return self.parameter[:, 0] if self.is_sweep else self.trajectory
+
     def held_out(self, draws: Draws) -> Tensor:
         """True for about a quarter of the rows: inner values of a sweep, or else trajectories.
 
@@ -90,14 +94,16 @@ class Moves(Rows):
     depended on it would pull every multiplier towards 1.
     """
 
-    gapless = FEW_VALUES + 1  # a run shows fewer whole states than it does windows
-    sketch = SKETCH  # every pair is a row, where windows are drawn only as they are needed
+    whole = True
+
+    def weights(self, focus: float) -> Tensor:
+        capped = self.scatter.clamp_max(self.scatter.quantile(1 - WORST))
+        return Rows.weights(replace(self, scatter=capped), focus)
 
     def _among_neighbours(self, squares: Tensor, predicted: Tensor) -> Tensor:
         order = (predicted - self.traits).norm(dim=1).argsort()
         half = NEIGHBOURS // 2
         means = avg_pool1d(squares[None, order], 2 * half + 1, 1, half, count_include_pad=False)
-        means = means.clamp_max(MOST_SCATTER**2 * means.median())
         return torch.empty_like(squares).index_put_((order,), means[0])
 
 

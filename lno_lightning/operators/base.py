@@ -80,7 +80,7 @@ class Operator(TimeStepper):
         self.load_state_dict(state)
 
     def members(self) -> Sequence[TimeStepper]:
-        """Independent, poorer fits whose scatter bounds this one's error; none if unknown."""
+        """Draws whose scatter about this fit gives its error; none if that is unknown."""
         return ()
 
     def reduced(self, symmetry: Symmetry, scale: Tensor) -> Sequence[TimeStepper]:

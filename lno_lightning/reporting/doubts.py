@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lno_lightning.numerics.trust.coverage import SLACK
 from lno_lightning.reporting.scenes.space import Space
 from lno_lightning.results import DataSample, Findings
 from lno_lightning.results.base.finding import Doubt
@@ -23,7 +24,6 @@ from lno_lightning.results.reasons import (
 NOISY = 1e-3  # noise from this share of the half-range on is what limits a fit
 RESTING = 0.3  # with a smaller share of the pairs moving, the runs are mostly at rest
 NEAR = 0.15  # of the data's range of a parameter
-SLACK = 0.02  # of a range of the data, by which a doubt may lie outside it
 ROUNDING = 1e-4  # the same, where the verdict has found it outside
 
 # What to record, for each way in which data falls short. A test follows each of them.

@@ -159,3 +159,27 @@ def test_a_search_that_runs_out_of_time_says_so():
 def test_no_steady_state_is_a_clear_failure():
     with pytest.raises(lno.ConvergenceError, match="No steady state"):
         diagram_of(lambda u, p: 2 + p + u**2, [0.0])
+
+
+def test_branches_that_advance_together_are_the_same_in_fewer_calls(monkeypatch):
+    def traced():
+        calls = []
+
+        def step(u, p):
+            calls.append(len(u))
+            growth = p[:, None] - u.new_tensor([-0.6, -0.2, 0.2])
+            return u + 0.1 * (growth * u - u * (u + 0.1).sum(1, keepdim=True))
+
+        dynamics = lno.from_function(
+            step, 0.1, guess=np.zeros(3), parameter_range=(-1, 1), exact=True, batched=True
+        )
+        settings = lno.Continuation(deflation=False)
+        return lno.bifurcation_diagram(dynamics, continuation=settings), len(calls)
+
+    together, few = traced()
+    monkeypatch.setattr(BranchGraph, "wait", lambda *_: None)
+    alone, many = traced()
+    assert [x.parameter for x in together.special_points] == pytest.approx([-0.3, 0.1, 0.5])
+    assert few < 0.8 * many and len(together.branches) == len(alone.branches) == 4
+    for first, second in zip(together.branches, alone.branches, strict=True):
+        np.testing.assert_allclose(first.state, second.state, atol=1e-8)

@@ -161,7 +161,7 @@ class Learner:
         return self._fit(design, min(self.settings.branch_width or width, width), rows)
 
     def _rival(self, design: Design, width: int, rows: Rows) -> tuple[Design, SingleSteps]:
-        """A fit with rougher features of its own, without some of the runs, which choose the ridge.
+        """A second fit, on rougher features and without some runs; and the ridge that those choose.
 
         The full width can learn a few runs by heart, which neither a narrow pilot nor the residual
         shows. And the posterior of smooth features knows nothing of what they lack.
@@ -169,7 +169,7 @@ class Learner:
         held = rows.held_out(self.draws)
         seen, check = rows[~held], rows[held].thinned(PILOT_ROWS // 2, self.draws)
         rough = replace(design, bandwidth=ROUGHER * design.bandwidth)
-        fit = self._fit(rough, width - 1, seen, SKETCH)
+        fit = self._fit(rough, width - 1, seen, SKETCH)  # another width has other random numbers
         features = fit.features(check.inputs, check.parameter)
 
         def error(design: Design) -> float:

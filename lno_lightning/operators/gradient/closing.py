@@ -18,7 +18,7 @@ from lno_lightning.data.trajectories import Layout, Pairs
 from lno_lightning.numerics.steppers.base import Tangent, TimeStepper, Wrapper
 from lno_lightning.numerics.steppers.symmetry import Symmetry
 from lno_lightning.operators.base import Fitted
-from lno_lightning.operators.fitting.branch import Branch
+from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.regression import NUDGE, SKETCH, Regression
 from lno_lightning.operators.fitting.samples import Samples, copies_for
@@ -73,7 +73,7 @@ class Closing(Fitted):
             return torch.cat([branch.features(z, t), gain * learned(z, t)], 1)
 
         rows, check = self._remainder(rows), self._remainder(check)
-        weights, sketch = rows.weights(choices["focus"]), SKETCH if clean else None
+        weights, sketch = rows.weights(Design.focus), SKETCH if clean else None
         fit = Regression(features, rows, weights, draws, shared=True, sketch=sketch)
         unseen = check.error(torch.zeros_like(check.targets))
         level = max(min(fit.residual or unseen, unseen), torch.finfo(code.mean.dtype).eps)

@@ -47,6 +47,8 @@ NOISY_ROWS = 11_000  # few noisy rows favour a design that is too plain for many
 GAIN, NOISY_GAIN = 0.03, 0.0005  # of the error, that a move must save; noise hides most of a gain
 ROWS_A_FEATURE = 3  # at least, or a fit interpolates its rows
 MOST_FIELDS = 4  # more share one weight, or the search would grow with their number
+# Many clean runs can spare accuracy in their transients for the slow rows, near steady states.
+SLOW_FOCUS = 3.0
 MEMBERS, NOISY_MEMBERS = 5, 12  # draws
 
 
@@ -81,6 +83,7 @@ class Learner:
         self.probes, self.draws = rows if probes is None else probes, Draws(rows.inputs, seed, 0, 1)
         self.sample = rows.thinned(PILOT_ROWS, self.draws)  # with the latest scatter
         self.varying = rows.parameter.abs().amax(0) > 0
+        self.few_runs = len(rows.groups.unique()) < PILOT_WIDTH
         self._pool = cache(lambda width: directions(width, Draws(rows.inputs, seed, width, 2)))
 
     def choose(self, fields: int) -> tuple[Design, bool]:
@@ -95,6 +98,8 @@ class Learner:
         self.reweigh(start)
         if noisy := (first := self.reweigh(start)).noisy:
             self.sample = self.rows.thinned(NOISY_ROWS, self.draws).weighed_by(first.solved())
+        elif self.rows.whole and not self.few_runs:
+            start = replace(start, focus=given.get("focus", SLOW_FOCUS))
         checked = self.sample.held_out(self.draws) | self._one_value(self.sample)
         few, check = self.sample[~checked], self.sample[checked]
         reduced = lru_cache(4)(lambda design: self.pilot(design, few))  # all ridges share one
@@ -125,7 +130,7 @@ class Learner:
             rows = self.rows.weighed_by(pilot.solved())
             advance()
             sketch, rival = SKETCH if rows.whole and not noisy else None, None
-            if sketch and 1 < len(rows.groups.unique()) < PILOT_WIDTH < width:
+            if sketch and self.few_runs and width > PILOT_WIDTH:
                 design, rival = self._rival(design, width, rows)
             fit = self._fit(design, width, rows, sketch, shared=True)
         drawn = count or MEMBERS  # without an ensemble too, they show which multipliers are false

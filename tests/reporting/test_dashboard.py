@@ -47,7 +47,7 @@ def logged(folder):
 
 
 def test_a_sweep_is_a_group_of_offline_runs(train, small, tmp_path):
-    ranges = "task.parameter_range=[3.7,3.8],[3,3.8]"  # the first holds no steady state
+    ranges = "task.parameter_range=[5,5.1],[3,3.8]"  # the first lies beyond the data
     run = train("-m", *small, ranges, "logger=wandb", "hydra.sweep.dir=my/sweep")
     assert run.returncode == 1 and "Traceback" not in run.stderr
     failed, good = (logged(tmp_path / f"my/sweep/{job}") for job in (0, 1))

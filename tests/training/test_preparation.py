@@ -56,7 +56,7 @@ def test_a_scale_that_the_parameter_does_not_allow_is_refused():
 
 def test_a_hidden_field_is_found_and_only_the_recorded_one_is_shown():
     data, problem = problems.hidden_field(rng(), 300)
-    model = lno.fit(data, lno.RandONet(**SMALL.settings | {"focus": None}))
+    model = lno.fit(data, lno.RandONet(**SMALL.settings | {"focus": None, "ensemble": None}))
     assert model.fit["delays"] == 1 and any("hidden" in note for note in model.fit["notes"])
     assert_finds(model, problem, rel=1e-2)
     (steady,) = lno.steady_states(model, 2.3, guess=1.0)

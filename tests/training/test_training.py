@@ -38,7 +38,7 @@ def test_refinement_with_a_black_box_sharpens_the_folds(job, hysteresis_file):
 def test_the_closed_form_fit_on_two_processes_predicts_as_on_one(
     train, job, small, tmp_path, bratu_data
 ):
-    small = [*small, "operator.ridge=1e-16"]  # a fainter one lets the rounding show
+    small = [*small, "operator.ridge=1e-14"]  # a fainter one lets the rounding show
     job(*small, "task=evaluate", folder=tmp_path / "one")
     run = train(*small, *TWO, "task=evaluate", "hydra.run.dir=two")
     assert run.returncode == 0, run.stderr

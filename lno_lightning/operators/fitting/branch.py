@@ -161,12 +161,10 @@ class Branch(Fitted):
         return self.frequencies.shape[0] > rank + self.picks.shape[0]
 
     def _angles(self, z: Tensor, t: Tensor) -> Tensor:
-        rank, omega = z.shape[-1], self.frequencies
-        if not self._swings(rank):
-            inputs = z if self.embedding == "paper" else torch.cat([z, t], -1)
-            return (inputs @ omega).add_(self.phases)
-        offsets = (t @ omega[rank : rank + t.shape[-1]]).add_(self.phases)
-        return torch.addcmul(offsets, z @ omega[:rank], (t @ self.swings).add_(1))
+        inputs = [z] if self.embedding == "paper" else [z, t]
+        if self._swings(z.shape[-1]):
+            inputs.append(_outer(t, z))
+        return (torch.cat(inputs, -1) @ self.frequencies).add_(self.phases)
 
     def _waves(self, z: Tensor, t: Tensor) -> Tensor:
         waves = self._angles(z, t).cos()
@@ -182,7 +180,7 @@ class Branch(Fitted):
     def _factored(self) -> Self:
         """The homotopy's rows of Ω for tz are those for z, times one `swings` entry a feature.
 
-        Using that halves the arithmetic. Without such rows, `swings` is never read.
+        That halves the arithmetic of a Jacobian. Without such rows, `swings` is never read.
         """
         count = len(self.picks)
         rank = max(len(self.frequencies) - count, 0) // (1 + count)

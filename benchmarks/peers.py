@@ -68,7 +68,7 @@ class Calls:
 
 
 def ours(
-    model: lno.Model, start: np.ndarray, derivative: str, step: float, turn: float, **solver: Any
+    model: lno.Model, start: np.ndarray, derivative: str, step: float, turn: float, **solver: int
 ) -> Outcome:
     dynamics = model.subject()
     counted = Counted(Differentiated(dynamics.stepper, derivative))
@@ -179,10 +179,6 @@ def compare(model: lno.Model) -> dict[str, Outcome]:
     steps = [(0.05, 0.3), (0.2, 0.6), (0.3, 0.8), (0.4, 0.8), (0.6, 1.0)]
     outcomes = {
         "ours": fastest(partial(ours, model, state, "auto"), steps),
-        # PyCont-Lite's loosest is 1e-7 of a step, and ours is over dt.
-        "ours, PyCont-Lite's tolerance": fastest(
-            partial(ours, model, state, "auto", tolerance=1e-7 / model.layout.dt), steps
-        ),
         "ours, default step": fastest(partial(ours, model, state, "auto"), steps[:1]),
         "ours, torch.func.jvp": fastest(partial(ours, model, state, "jvp"), steps),
         "ours, GMRES and Arnoldi": fastest(

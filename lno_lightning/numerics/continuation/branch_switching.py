@@ -271,8 +271,12 @@ class BranchGraph(Tracer):
         """Those whose radius, and so much more, reaches the point."""
         if not self.nodes:
             return []
-        gaps = norms(self.steady.offsets(torch.stack([node.point.z for node in self.nodes]), z))
-        return [x for x, gap in zip(self.nodes, gaps, strict=True) if gap <= x.radius + beyond]
+        centres = torch.stack([node.point.z for node in self.nodes])
+        reaches = np.array([node.radius + beyond for node in self.nodes])
+        # The parameter rules out most, before any is aligned with its nearest copy.
+        rows = np.flatnonzero((centres[:, -1] - z[-1]).abs().numpy(force=True) <= reaches).tolist()
+        gaps = norms(self.steady.offsets(centres[rows], z)) if rows else []
+        return [self.nodes[row] for row, gap in zip(rows, gaps, strict=True) if gap <= reaches[row]]
 
     def _retraces(self, curve: Curve, ahead: Point) -> str | None:
         """A curve may run onto a copy of an earlier part of itself."""

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cache
 from itertools import product
 
 import torch
@@ -66,14 +67,15 @@ def mirrors_of(stepper: TimeStepper, guess: Tensor, scale: Tensor, p: Tensor) ->
     axes = [axis for axis in (-2, -1)[max(2 - guess.ndim, 0) :] if guess.shape[axis] > 1]
     flips = [(), *((axis,) for axis in axes), *[tuple(axes)] * (len(axes) > 1)]
 
-    def step(states: Tensor) -> Tensor:
-        return stepper.observe(stepper(stepper.lift(states), p))
+    @cache
+    def step(action: Action) -> Tensor:
+        return stepper.observe(stepper(stepper.lift(action(states)), p))
 
     found = []
     for action in [Action(*choice) for choice in product((1, -1), flips)][1:]:
         with suppress(Exception):  # a user's step may refuse a negative state in any way
-            after = step(states)
-            if (step(action(states)) - action(after)).norm() < ROUNDING * (after - states).norm():
+            after = step(Action())
+            if (step(action) - action(after)).norm() < ROUNDING * (after - states).norm():
                 found.append(action)
     return found
 

@@ -100,8 +100,8 @@ def difference_tangent(stepper: TimeStepper, state: Tensor, parameter: Tensor) -
         relative = (change / size).abs().amax(-1, keepdim=True)
         step = torch.finfo(state.dtype).eps ** (1 / 3) / relative.clamp_min(1e-200)
         wide = step.reshape(*step.shape[:-1], *[1] * (d_state.ndim - parameter.ndim))
-        moves = (torch.cat([x, -x]) for x in (wide * d_state, step * d_parameter))
-        ahead, behind = stepper(state + next(moves), parameter + next(moves)).chunk(2)
+        du, dp = (torch.cat([x, -x]) for x in (wide * d_state, step * d_parameter))
+        ahead, behind = stepper(state + du, parameter + dp).chunk(2)
         return (ahead - behind) / (2 * wide)
 
     return tangent

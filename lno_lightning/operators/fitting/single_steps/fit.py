@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from lno_lightning.numerics.solvers.krylov import identity
 from lno_lightning.operators.fitting.branch import Branch, Design
 from lno_lightning.operators.fitting.draws import Draws
 from lno_lightning.operators.fitting.regression import Regression
@@ -30,9 +31,8 @@ class Mirror:
 
     def built_into(self, branch: Branch) -> Branch:
         """A plain branch that computes the `Features` times the readout."""
-        same, outputs = (
-            self.matrix.new_ones(n).diag() for n in (len(self.matrix), branch.readout.shape[1])
-        )
+        same = identity(self.matrix, len(self.matrix))
+        outputs = identity(self.matrix, branch.readout.shape[1])
         return branch.summed(
             torch.stack([same, self.matrix]), torch.stack([outputs, self.sign * outputs])
         )

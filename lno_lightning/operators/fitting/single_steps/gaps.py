@@ -40,7 +40,7 @@ def with_gap_errors(
     for axis, column in enumerate(rows.parameter.T):
         if len(values := few_values(column)) < 2:
             continue
-        order, place = _loneliest(values), _nearest(column, values)
+        order, place = _loneliest(values), nearest(column, values)
         # Each state moves up to the neighbouring value, so it stays near where it was seen.
         neighbour = (place + 2 * draws.integers(2, len(rows)) - 1).clamp(0, len(values) - 1)
         moved = rows.parameter.clone()
@@ -65,7 +65,8 @@ def with_gap_errors(
     return members
 
 
-def _nearest(column: Tensor, values: Tensor) -> Tensor:
+def nearest(column: Tensor, values: Tensor) -> Tensor:
+    """For each entry, the place of the value that it is nearest to."""
     return (column[:, None] - values).abs().argmin(1)
 
 

@@ -30,6 +30,7 @@ from lno_lightning.operators.fitting.single_steps.fit import (
 from lno_lightning.operators.fitting.single_steps.gaps import (
     GAP_RATIO,
     most_values,
+    nearest,
     with_gap_errors,
 )
 from lno_lightning.operators.fitting.single_steps.rows import SPARE_VALUES, Rows
@@ -223,7 +224,7 @@ class Learner:
         for column in rows.parameter.T:
             if 2 < len(values := few_values(column)) < SPARE_VALUES:
                 place = 1 + self.draws.integers(len(values) - 2, 1)
-                chosen |= (column[:, None] - values).abs().argmin(1) == place
+                chosen |= nearest(column, values) == place
         return chosen
 
 
